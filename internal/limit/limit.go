@@ -1,0 +1,47 @@
+// Package limit names the bounds that all members and clients of a cluster must
+// agree on. Changing one changes the protocol.
+package limit
+
+const (
+	// Members bounds a cluster. Every member hears every vote, so the work of
+	// an instance grows with its square.
+	Members = 31
+
+	// MessageSize bounds one message or command.
+	MessageSize = 1 << 20
+	// BatchSize bounds an encoded batch. It leaves room for one message of the
+	// largest size.
+	BatchSize = MessageSize + 1<<10
+	// BatchMessages bounds the messages in a batch, since each costs a hash in
+	// memory however short it is.
+	BatchMessages = 8192
+	// BatchesInFlight bounds a session's unacknowledged batches. Members
+	// remember where that many were placed, to answer retries.
+	BatchesInFlight = 128
+	// Sessions bounds the table that makes delivery exactly-once. A session
+	// outlives its latest batch by at least this many messages.
+	Sessions = 1 << 15
+
+	// FrameSize bounds a frame's payload. It is what one signature can carry,
+	// so it sets the throughput on a slow TPM.
+	FrameSize = 8 << 20
+	// FrameVotes bounds a frame's consensus messages, for the log and for named
+	// agreements each.
+	FrameVotes = 16
+
+	// WindowBytes is shared evenly among the streams. A stream is not read
+	// while its unordered batches weigh more than its share.
+	WindowBytes = 96 << 20
+	// WindowFrames stops the reading of a stream with that many unordered frames.
+	WindowFrames = 1 << 14
+	// WindowInstances stops the reading of a stream that has voted that many
+	// instances ahead.
+	WindowInstances = 16
+
+	// NameSize bounds the name of an agreement.
+	NameSize = 128
+	// ValueSize bounds the value of an agreement.
+	ValueSize = 1024
+	// OpenAgreements bounds the undecided agreements that one member speaks in.
+	OpenAgreements = 64
+)
