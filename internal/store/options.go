@@ -1,0 +1,70 @@
+package store
+
+import (
+	"cmp"
+	"crypto/rand"
+	"fmt"
+	"io"
+)
+
+// Options configure Open. A size left at 0 takes its default.
+type Options struct {
+	// Cluster and Member say whose folder this is.
+	Cluster [32]byte
+	Member  int
+	// SegmentSize is the size at which a log file is ended: 64 MiB by default,
+	// 1 GiB at most.
+	SegmentSize int64
+	// IndexSlots is the number of slots in an index file, 262,144 by default. A
+	// folder keeps the value that it was made with.
+	IndexSlots int
+	// ChunkSize is the size of a snapshot's chunks, by default and at most
+	// MaxChunkSize. It is part of a manifest, so all members must use the same.
+	ChunkSize int
+	// Rand gives a new folder its secret record marker. It is crypto/rand by
+	// default; the simulator passes a seeded source.
+	Rand io.Reader
+	// Rebuild makes Open verify every index and repair what it can. It takes
+	// time in proportion to the log, so set it only after a DamageError that is
+	// marked Derived.
+	Rebuild bool
+}
+
+const maxSegmentSize = 1 << 30
+
+func (o Options) withDefaults() (Options, error) {
+	o.SegmentSize = cmp.Or(o.SegmentSize, 64<<20)
+	o.IndexSlots = cmp.Or(o.IndexSlots, 1<<18)
+	o.ChunkSize = cmp.Or(o.ChunkSize, MaxChunkSize)
+	if o.Rand == nil {
+		o.Rand = rand.Reader
+	}
+	switch {
+	case o.Member < 0 || o.Member > maxStream:
+		return o, fmt.Errorf("member number %d is out of range", o.Member)
+	case o.SegmentSize < 0 || o.SegmentSize > maxSegmentSize:
+		return o, fmt.Errorf("segment size %d is out of range: use 1 to %d", o.SegmentSize, maxSegmentSize)
+	case o.IndexSlots < 0 || o.IndexSlots > maxIndexSlots:
+		return o, fmt.Errorf("%d index slots are out of range: use 1 to %d", o.IndexSlots, maxIndexSlots)
+	case o.ChunkSize < 0 || o.ChunkSize > MaxChunkSize:
+		return o, fmt.Errorf("chunk size %d is out of range: use 1 to %d", o.ChunkSize, MaxChunkSize)
+	}
+	return o, nil
+}
+
+// Report says what Open or Check found.
+type Report struct {
+	// Fresh is set if the folder was empty.
+	Fresh bool
+	// Snapshot is the recovery point: restore it, then replay the frames after
+	// its cut. If it is nil, replay from the first frames.
+	Snapshot *Manifest
+	// Stranded is set if Snapshot's body is damaged and the log does not reach
+	// back to a sound one. Frames can be read and appended, but the state must
+	// come from a transfer, of that snapshot or a later one.
+	Stranded bool
+	// TornBytes counts the unsynced bytes dropped from the end of the log.
+	TornBytes int64
+	// Damage lists all else that was wrong, repaired or not.
+	Damage []*DamageError
+}
