@@ -22,16 +22,20 @@ const (
 	// outlives its latest batch by at least this many messages.
 	Sessions = 1 << 15
 
-	// FrameSize bounds a frame's payload. It is what one signature can carry,
-	// so it sets the throughput on a slow TPM.
+	// FrameSize bounds a frame's payload, and the weight of its batches. It is
+	// what one signature can carry, so it sets the throughput on a slow TPM.
 	FrameSize = 8 << 20
 	// FrameVotes bounds a frame's consensus messages, for the log and for named
 	// agreements each.
 	FrameVotes = 16
 
-	// WindowBytes is shared evenly among the streams. A stream is not read
-	// while its unordered batches weigh more than its share.
-	WindowBytes = 96 << 20
+	// BatchOverhead and MessageOverhead are added to a batch's size to give its
+	// weight. They stand for the signature check and the hashes that it costs.
+	BatchOverhead   = 2 << 10
+	MessageOverhead = 32
+	// WindowWeight stops the reading of a stream whose unordered batches weigh
+	// more than that.
+	WindowWeight = 32 << 20
 	// WindowFrames stops the reading of a stream with that many unordered frames.
 	WindowFrames = 1 << 14
 	// WindowInstances stops the reading of a stream that has voted that many

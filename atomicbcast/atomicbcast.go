@@ -1,0 +1,179 @@
+// Package atomicbcast puts clients' batches in one agreed order, from reliable
+// broadcast and a series of endorsement consensus instances.
+//
+// A member carries batches in its stream. Instance k decides cut k: how many
+// frames of each stream are ordered. Delivery expands the cut by a fixed rule
+// that drops forged, repeated and out-of-turn batches. Named one-shot agreements
+// share the same streams.
+//
+// A Machine is deterministic: it has no goroutine, clock, socket or file. What it
+// decides depends only on the frames that it has read, so recovery is a snapshot
+// and the stored frames after it.
+package atomicbcast
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/pawl-bft/pawl/consensus"
+	"github.com/pawl-bft/pawl/consensus/mr2fbc"
+	"github.com/pawl-bft/pawl/internal/limit"
+	"github.com/pawl-bft/pawl/rbcast"
+)
+
+// Config describes one member.
+type Config struct {
+	Group rbcast.Group
+	Self  int
+	// Epoch counts the changes of Group. To change it, make a new machine from
+	// a snapshot, at the same instance on all members.
+	Epoch uint64
+	// Timeout is the muteness detector's base timeout.
+	Timeout time.Duration
+	// Admit says whose batches are delivered. It must be the same on all members.
+	Admit func(ClientKey, Kind) bool
+	// Coin flips an unpredictable coin, for agreements that use BO.
+	Coin func() bool
+}
+
+// Machine is one member's part in the atomic broadcast. It is not safe for
+// concurrent use.
+type Machine struct {
+	cfg      Config
+	rb       *rbcast.Machine[*Payload]
+	detector *consensus.Detector
+	streams  []*stream
+	self     *stream
+
+	// instance is the one under way; all before it are decided. Late votes for
+	// the one before still show that their senders take part.
+	instance          uint64
+	current, previous *mr2fbc.Instance
+
+	sessions   sessions
+	agreements agreements
+	author     author
+}
+
+// Effects is what one step wants done.
+type Effects struct {
+	rbcast.Effects[*Payload]
+	// Read lists the frames that were delivered. Store them, in this order, and
+	// serve them to members that pull.
+	Read []Frame
+	// Convictions lists the members whose streams ended in this step.
+	Convictions []Conviction
+	// Decision, if not nil, is the next part of the order. Tell no one of it
+	// before all frames read so far are durable. Then call Step again at once.
+	Decision *Decision
+	// Draft, if not nil, is to be made durable, certified, and passed to
+	// Broadcast.
+	Draft *rbcast.Draft[*Payload]
+}
+
+// New returns a machine that starts from a snapshot, or from nothing if that is
+// nil. Offer it the stored frames that follow.
+func New(cfg Config, snapshot []byte) (*Machine, error) {
+	n := len(cfg.Group.Members)
+	self, ok := cfg.Group.Index(cfg.Self)
+	switch {
+	case !ok || n > limit.Members:
+		return nil, fmt.Errorf("member %d must be one of at most %d", cfg.Self, limit.Members)
+	case cfg.Admit == nil || cfg.Coin == nil:
+		return nil, errors.New("the configuration needs Admit and Coin")
+	}
+	m := &Machine{cfg: cfg, detector: consensus.NewDetector(n, self+1, cfg.Timeout), instance: 1}
+	for i, member := range cfg.Group.Members {
+		start := streamState{Head: rbcast.Head{Mark: member.Wormhole.Origin()}}
+		m.streams = append(m.streams, &stream{sender: member.Number, slot: i + 1, cut: start})
+	}
+	m.self = m.streams[self]
+	m.sessions.init()
+	m.agreements.init(cfg, self+1)
+	m.author.init()
+	if snapshot != nil {
+		if err := m.restore(snapshot); err != nil {
+			return nil, fmt.Errorf("snapshot: %w", err)
+		}
+	}
+	heads := make([]rbcast.Head, n)
+	for i, s := range m.streams {
+		heads[i] = s.cut.Head
+	}
+	var err error
+	m.rb, err = rbcast.New[*Payload](rbcast.Config{Group: cfg.Group, Self: cfg.Self, Heads: heads, Patience: cfg.Timeout})
+	if err != nil {
+		return nil, err
+	}
+	for _, s := range m.streams {
+		if s.cut.convicted {
+			m.rb.End(s.sender)
+		}
+	}
+	m.begin()
+	return m, nil
+}
+
+// Streams returns the broadcast underneath, which takes frames, announcements
+// and news of links. Only the Machine may call its Next, End, Draft and Step.
+func (m *Machine) Streams() *rbcast.Machine[*Payload] { return m.rb }
+
+// Signed reports how long the own wormhole took over a signature.
+func (m *Machine) Signed(took time.Duration) { m.detector.Signed(took) }
+
+// Step reads what has arrived and returns what follows from it. Call it after
+// each run of events, and at Effects.Again. Set mayDraft when the wormhole is
+// free and no earlier draft is outstanding.
+func (m *Machine) Step(now time.Time, mayDraft bool) Effects {
+	var e Effects
+	m.read(now, &e)
+	if value, ok := m.current.Decision(); ok {
+		e.Decision = m.deliver(value)
+		return e
+	}
+	draft, again := m.compose(now, mayDraft)
+	e.Effects, e.Draft = m.rb.Step(now), draft
+	e.Again = earliest(e.Again, again)
+	return e
+}
+
+// Status is a member's view of the ordering.
+type Status struct {
+	// Instance is the one under way, and Round its highest open round.
+	Instance, Round uint64
+	// Coordinator is the member that proposes in that round.
+	Coordinator          int
+	Suspected, Convicted []int
+	// Queued is the weight of the batches that wait for a frame, and Unordered
+	// counts the frames that have been read and wait for a cut.
+	Queued, Unordered int
+}
+
+// Status reports on the ordering.
+func (m *Machine) Status() Status {
+	round := m.current.Round()
+	status := Status{
+		Instance:    m.instance,
+		Round:       round,
+		Coordinator: m.streams[m.current.Coordinator(round)-1].sender,
+		Queued:      m.author.queued,
+	}
+	for _, s := range m.streams {
+		status.Unordered += len(s.frames)
+		if s.read().convicted {
+			status.Convicted = append(status.Convicted, s.sender)
+		} else if m.detector.Suspected(s.slot) {
+			status.Suspected = append(status.Suspected, s.sender)
+		}
+	}
+	return status
+}
+
+// earliest treats the zero time as never.
+func earliest(a, b time.Time) time.Time {
+	if a.IsZero() || (!b.IsZero() && b.Before(a)) {
+		return b
+	}
+	return a
+}

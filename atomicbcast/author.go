@@ -1,0 +1,172 @@
+package atomicbcast
+
+import (
+	"crypto/sha256"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/pawl-bft/pawl/internal/limit"
+	"github.com/pawl-bft/pawl/rbcast"
+)
+
+// ErrOverloaded reports that too many batches wait for the wormhole.
+var ErrOverloaded = errors.New("too many batches are waiting to be ordered")
+
+const (
+	// queueWeight bounds the batches that wait for a frame.
+	queueWeight = 2 * limit.WindowWeight
+	// frameWeight leaves room in a frame for its votes and motions.
+	frameWeight = limit.FrameSize - 64<<10
+	// workFrames is the part of the frame window that batches and motions may
+	// use. The rest is kept for votes, which are what empties the window.
+	workFrames = limit.WindowFrames / 16
+
+	// freeVotes is how many unordered vote frames a member sends unhindered.
+	// Each further one waits paceStep longer than the last.
+	freeVotes = 32
+	paceStep  = 50 * time.Millisecond
+)
+
+// author decides what goes into the own stream, and when.
+type author struct {
+	queue  []*Batch
+	queued int
+	// accepted holds the batches that are queued or unordered in the own
+	// stream, so that a client's retries do not pile up there.
+	accepted map[[sha256.Size]byte]struct{}
+	// waitingSince and waitingIn say when the queue last stopped being empty.
+	waitingSince time.Time
+	waitingIn    uint64
+	pace         pace
+}
+
+func (a *author) init() { a.accepted = map[[sha256.Size]byte]struct{}{} }
+
+// Submit queues a batch for the own stream. The caller has checked its signature.
+// Its fate shows in a later Decision; Lookup tells if it is settled already.
+func (m *Machine) Submit(b *Batch) error {
+	a := &m.author
+	if _, ok := a.accepted[b.sum]; ok {
+		return nil
+	}
+	if a.queued+b.weight() > queueWeight {
+		return ErrOverloaded
+	}
+	a.queue, a.queued, a.accepted[b.sum] = append(a.queue, b), a.queued+b.weight(), struct{}{}
+	return nil
+}
+
+// compose runs the timers, and returns a draft if one is allowed and worth a
+// signature. Votes are chosen at the last moment, so none is spent on an instance
+// that was decided while the wormhole was busy.
+func (m *Machine) compose(now time.Time, mayDraft bool) (*rbcast.Draft[*Payload], time.Time) {
+	// Until all own frames are read, we do not know what we have said.
+	own := m.self.read()
+	mayDraft = mayDraft && !own.convicted && own.Head == m.rb.Head(m.cfg.Self)
+	room := mayDraft && len(m.self.frames) < workFrames
+
+	motions, again := m.agreements.next(now, room)
+	batches := 0
+	if room {
+		batches = m.fit()
+	}
+	running := slices.ContainsFunc(m.streams, func(s *stream) bool { return hasWork(s.frames) })
+	var votes []Vote
+	if running || (batches+len(motions) > 0 && m.current.Coordinator(1) == m.self.slot) {
+		var due time.Time
+		votes, due = m.nextVotes(now)
+		again = earliest(again, due)
+	}
+	if !mayDraft || len(votes)+len(motions)+batches == 0 {
+		return nil, again
+	}
+	if running && len(votes)+len(motions) == 0 {
+		if due := m.linger(now); !due.IsZero() {
+			return nil, earliest(again, due)
+		}
+	}
+	draft := m.rb.Draft(NewPayload(votes, motions, m.author.take(batches)))
+	return &draft, again
+}
+
+// nextVotes asks the current instance what to say.
+//
+// Unordered votes pile up when nobody hears this member, or when a liar keeps
+// failing rounds during a partition. The pace keeps them inside the frame window
+// for months, and so keeps this stream readable.
+func (m *Machine) nextVotes(now time.Time) ([]Vote, time.Time) {
+	say, again := m.current.Next(now)
+	if len(say) == 0 {
+		return nil, again
+	}
+	unordered := 0
+	for i := range m.self.frames {
+		unordered += min(1, len(m.self.frames[i].votes))
+	}
+	if due := m.author.pace.due(voteID{m.instance, say[0].Step}, unordered, now); !due.IsZero() {
+		return nil, due
+	}
+	votes := make([]Vote, len(say))
+	for i, msg := range say {
+		votes[i] = Vote{Instance: m.instance, Message: msg}
+	}
+	return votes, time.Time{}
+}
+
+// linger holds batches back while an instance runs, to ride with the vote that
+// is about to follow. A frame of their own would cost a signature and keep that
+// vote waiting. It returns until when, or the zero time to send them now.
+func (m *Machine) linger(now time.Time) time.Time {
+	a := &m.author
+	if a.waitingSince.IsZero() {
+		a.waitingSince, a.waitingIn = now, m.instance
+	}
+	// A member too slow to get a vote in would otherwise never send.
+	passedOver := m.instance >= a.waitingIn+2
+	due := a.waitingSince.Add(m.cfg.Timeout)
+	if a.queued >= frameWeight || passedOver || !now.Before(due) {
+		return time.Time{}
+	}
+	return due
+}
+
+// fit counts the queued batches that the next frame and the window have room for.
+func (m *Machine) fit() int {
+	room := min(frameWeight, limit.WindowWeight-m.self.weight)
+	for i, b := range m.author.queue {
+		if room -= b.weight(); room < 0 {
+			return i
+		}
+	}
+	return len(m.author.queue)
+}
+
+func (a *author) take(count int) []*Batch {
+	batches := slices.Clone(a.queue[:count])
+	for _, b := range batches {
+		a.queued -= b.weight()
+	}
+	a.queue, a.waitingSince = slices.Delete(a.queue, 0, count), time.Time{}
+	return batches
+}
+
+// pace delays a message by how many came before it without a result.
+type pace struct {
+	id    voteID
+	since time.Time
+}
+
+// due returns when the message may go, or the zero time if it may now.
+func (p *pace) due(id voteID, before int, now time.Time) time.Time {
+	if before <= freeVotes {
+		return time.Time{}
+	}
+	if p.id != id {
+		p.id, p.since = id, now
+	}
+	if due := p.since.Add(time.Duration(before-freeVotes) * paceStep); now.Before(due) {
+		return due
+	}
+	return time.Time{}
+}

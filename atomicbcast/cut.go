@@ -1,0 +1,168 @@
+package atomicbcast
+
+import (
+	"crypto/sha256"
+	"slices"
+
+	"github.com/pawl-bft/pawl/consensus/mr2fbc"
+	"github.com/pawl-bft/pawl/internal/codec"
+	"github.com/pawl-bft/pawl/internal/limit"
+)
+
+// Cut says how many frames of each stream are ordered, in the order of the
+// group's members. Its size does not grow with load.
+type Cut []uint64
+
+// Value returns the cut as a consensus value.
+func (c Cut) Value() string {
+	var w codec.Writer
+	for _, position := range c {
+		w.Uint(position)
+	}
+	return string(w)
+}
+
+// ParseCut decodes the Value of a cut through n streams.
+func ParseCut(value string, n int) (Cut, error) {
+	r := codec.NewReader([]byte(value))
+	cut := make(Cut, n)
+	for i := range cut {
+		cut[i] = r.Uint()
+	}
+	return cut, r.Close()
+}
+
+// Decision is the outcome of one instance.
+type Decision struct {
+	Instance uint64
+	Cut      Cut
+	// Batches lists all that the cut newly covers, in order, dropped ones too.
+	Batches []Delivery
+	// Agreed lists the named agreements whose deciding messages the cut covers.
+	Agreed []Topic
+	// Weight measures what it would cost to replay the covered frames.
+	Weight int
+}
+
+// Delivery is one batch of a decision.
+type Delivery struct {
+	BatchHeader
+	Placement
+	// Leaves holds each message's leaf hash.
+	Leaves [][sha256.Size]byte
+	// Data is the one message of a batch that is not Plain.
+	Data []byte
+	// The batch is the Length bytes at Offset in the payload of this frame.
+	Sender         int
+	Position       uint64
+	Offset, Length int
+
+	sum       [sha256.Size]byte
+	authentic bool
+}
+
+// begin starts the current instance.
+func (m *Machine) begin() {
+	instance := m.instance
+	m.previous = m.current
+	m.current = mr2fbc.New(mr2fbc.Config{
+		N:        len(m.streams),
+		Self:     m.self.slot,
+		Rotation: instance - 1,
+		Detector: m.detector,
+		Propose:  m.propose,
+		Endorse:  func(value string) bool { return m.instance == instance && m.endorse(value) },
+	})
+	// Only frames after the last cut are searched. A vote for this instance in
+	// an earlier one was cast before that cut was decided, so it is a liar's,
+	// and a member that starts from a snapshot would never see it.
+	for _, s := range m.streams {
+		for _, f := range s.frames {
+			for _, vote := range f.votes {
+				if vote.Instance == instance {
+					m.current.Receive(s.slot, vote.Message)
+				}
+			}
+		}
+	}
+}
+
+// propose orders all that has been read, and the frame that will carry the
+// proposal. That saves the coordinator's own clients one signature.
+func (m *Machine) propose() (string, bool) {
+	cut := make(Cut, len(m.streams))
+	for i, s := range m.streams {
+		cut[i] = s.read().Position
+	}
+	cut[m.self.slot-1]++
+	return cut.Value(), true
+}
+
+// endorse accepts a cut if this member holds all its frames, it falls behind the
+// last cut nowhere, and it orders something.
+func (m *Machine) endorse(value string) bool {
+	cut, err := ParseCut(value, len(m.streams))
+	if err != nil {
+		return false
+	}
+	work := false
+	for i, s := range m.streams {
+		if cut[i] < s.cut.Position || cut[i] > s.read().Position {
+			return false
+		}
+		work = work || hasWork(s.frames[:cut[i]-s.cut.Position])
+	}
+	return work
+}
+
+func hasWork(frames []frame) bool {
+	for i := range frames {
+		if frames[i].work() {
+			return true
+		}
+	}
+	return false
+}
+
+// deliver expands the decided cut and begins the next instance.
+func (m *Machine) deliver(value string) *Decision {
+	// Only an endorsed value is decided, and endorsement has parsed it.
+	cut, _ := ParseCut(value, len(m.streams))
+	d := &Decision{Instance: m.instance, Cut: cut}
+	lanes := make([][]Delivery, len(m.streams))
+	for i, s := range m.streams {
+		covered := int(cut[i] - s.cut.Position)
+		for _, f := range s.frames[:covered] {
+			lanes[i] = append(lanes[i], f.batches...)
+			d.Agreed = append(d.Agreed, m.agreements.cover(s.slot, f.motions)...)
+			d.Weight += f.weight + limit.BatchOverhead
+			s.cut, s.weight = f.after, s.weight-f.weight
+		}
+		s.frames = slices.Delete(s.frames, 0, covered)
+	}
+	// Streams take turns batch by batch, and the first turn rotates, so that no
+	// member's clients are always ahead.
+	first := int(m.instance % uint64(len(lanes)))
+	lanes = slices.Concat(lanes[first:], lanes[:first])
+	for turn := 0; len(lanes) > 0; turn++ {
+		lanes = slices.DeleteFunc(lanes, func(lane []Delivery) bool { return len(lane) <= turn })
+		for _, lane := range lanes {
+			d.Batches = append(d.Batches, m.place(lane[turn]))
+		}
+	}
+	m.instance++
+	m.begin()
+	return d
+}
+
+func (m *Machine) place(d Delivery) Delivery {
+	if d.Sender == m.cfg.Self {
+		delete(m.author.accepted, d.sum)
+	}
+	if d.authentic && m.cfg.Admit(d.Session.Client, d.Kind) {
+		d.Placement = m.sessions.place(d.BatchHeader, len(d.Leaves))
+	} else {
+		d.Placement = Placement{Verdict: Refused}
+	}
+	return d
+}

@@ -1,0 +1,159 @@
+package atomicbcast
+
+import (
+	"bytes"
+	"fmt"
+	"time"
+
+	"github.com/pawl-bft/pawl/internal/limit"
+	"github.com/pawl-bft/pawl/rbcast"
+)
+
+// Conviction proves that a member broke the protocol. Every correct member reads
+// the same frame, and ends the stream there.
+type Conviction struct {
+	Evidence Frame
+	Reason   error
+}
+
+// stream is what the machine keeps of one member's stream.
+type stream struct {
+	sender int
+	// slot is the member's number in consensus, which counts from 1 without gaps.
+	slot int
+	// cut is the state at the last decided cut, and frames what was read since.
+	cut    streamState
+	frames []frame
+	weight int
+}
+
+// streamState is what it takes to go on reading a stream after some frame.
+type streamState struct {
+	rbcast.Head
+	// said keeps a liar from voting twice to a member that starts from here.
+	said      voteID
+	convicted bool
+}
+
+// frame is an unordered frame without its messages' bytes, which are on disk.
+type frame struct {
+	after   streamState
+	votes   []Vote
+	motions []Motion
+	batches []Delivery
+	weight  int
+}
+
+// work reports whether the frame is a reason to run an instance.
+func (f *frame) work() bool { return len(f.batches)+len(f.motions) > 0 }
+
+func (s *stream) read() streamState {
+	if len(s.frames) == 0 {
+		return s.cut
+	}
+	return s.frames[len(s.frames)-1].after
+}
+
+// read takes frames from all streams until every window is full or every queue
+// empty. One stream's frame may open another's window.
+func (m *Machine) read(now time.Time, e *Effects) {
+	for more := true; more; {
+		more = false
+		for _, s := range m.streams {
+			for m.inWindow(s) {
+				v, ok := m.rb.Next(s.sender)
+				if !ok {
+					break
+				}
+				more = true
+				e.Read = append(e.Read, v)
+				if err := m.take(s, v); err != nil {
+					e.Convictions = append(e.Convictions, Conviction{Evidence: v, Reason: err})
+				}
+			}
+			if s.read().convicted {
+				m.detector.Suspect(s.slot, now)
+			}
+		}
+	}
+	if len(e.Read) > 0 {
+		m.current.Reconsider()
+	}
+}
+
+// inWindow reports whether a stream may be read further.
+//
+// It looks only at decided cuts and at frames already read, and more of either
+// never closes it for the same frame. So whatever one correct member has read,
+// every other will be able to read, and the windows cannot split them.
+func (m *Machine) inWindow(s *stream) bool {
+	return s.weight <= limit.WindowWeight &&
+		len(s.frames) < limit.WindowFrames &&
+		s.read().said.instance <= m.instance+limit.WindowInstances &&
+		!m.current.Ahead(s.slot) &&
+		!m.agreements.ahead(s.slot)
+}
+
+// take reads one frame. A frame that breaks the rules counts as empty and last.
+func (m *Machine) take(s *stream, v Frame) error {
+	p := v.Frame().Payload
+	f := frame{after: s.read()}
+	f.after.Head = v.Head()
+	said, err := m.check(s, p)
+	if err != nil {
+		f.after.convicted = true
+		s.frames = append(s.frames, f)
+		m.rb.End(s.sender)
+		return err
+	}
+	f.after.said, f.votes = said, p.votes
+	for _, c := range p.batches {
+		f.batches = append(f.batches, newDelivery(s.sender, f.after.Position, c))
+		f.weight += c.weight()
+	}
+	f.motions = m.agreements.read(s.slot, p.motions)
+	s.frames, s.weight = append(s.frames, f), s.weight+f.weight
+	for _, vote := range f.votes {
+		switch {
+		case vote.Instance == m.instance:
+			m.current.Receive(s.slot, vote.Message)
+		case vote.Instance == m.instance-1 && m.previous != nil && !m.previous.Ahead(s.slot):
+			m.previous.Receive(s.slot, vote.Message)
+		}
+	}
+	return nil
+}
+
+// check returns the stream's last vote id after the payload, or the offence.
+func (m *Machine) check(s *stream, p *Payload) (voteID, error) {
+	if p.malformed != nil {
+		return voteID{}, p.malformed
+	}
+	said := s.read().said
+	for _, vote := range p.votes {
+		if vote.id().compare(said) <= 0 {
+			return voteID{}, fmt.Errorf("it spoke in %v after it had spoken in %v", vote.id(), said)
+		}
+		said = vote.id()
+	}
+	return said, m.agreements.check(s.slot, p.motions)
+}
+
+func newDelivery(sender int, position uint64, c carried) Delivery {
+	d := Delivery{
+		BatchHeader: c.BatchHeader,
+		Leaves:      c.leaves,
+		Sender:      sender,
+		Position:    position,
+		Offset:      c.offset,
+		Length:      len(c.encoded),
+		sum:         c.sum,
+		authentic:   c.authentic,
+	}
+	if c.Kind != Plain {
+		for entry := range entries(c.BatchHeader, c.encoded) {
+			d.Data = bytes.Clone(entry.Data)
+		}
+	}
+	return d
+}

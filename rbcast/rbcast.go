@@ -1,0 +1,199 @@
+// Package rbcast is reliable FIFO broadcast over wormholes, for any number of
+// liars.
+//
+// Each member has one append-only stream of frames. A frame is delivered only
+// after its predecessor, and a wormhole gives no frame two successors, so all
+// correct members see the same stream from each sender. The sender pushes its
+// frames; everyone announces what they hold; whoever lacks a frame pulls it from
+// any holder. That one path replaces the paper's echo and also repairs lost
+// messages and restarts, so links need not be reliable.
+//
+// A Machine has no goroutine, clock, socket or file. Its caller feeds it events
+// and carries out what it returns.
+package rbcast
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/pawl-bft/pawl/wormhole"
+)
+
+const (
+	// PullFrames and PullBytes end the answer to a Pull: it stops after that
+	// many frames, or after the frame that takes it to that many bytes.
+	PullFrames = 256
+	PullBytes  = 4 << 20
+
+	// A stream takes no more frames while it has this much unread. It is enough
+	// for a pull that starts when the queue is half full.
+	queueFrames = 2 * PullFrames
+	queueBytes  = 2 * PullBytes
+)
+
+// Config describes one member of a group.
+type Config struct {
+	Group Group
+	Self  int
+	// Heads, if set, says where to take up each stream, in the order of
+	// Group.Members. Otherwise they start at their wormholes' origins.
+	Heads []Head
+	// Patience is how long a frame that others hold may take to arrive by
+	// itself before it is pulled. It must be positive.
+	Patience time.Duration
+}
+
+// Machine is one member's view of all streams. It is not safe for concurrent use.
+type Machine[P Payload] struct {
+	cfg     Config
+	self    *stream[P]
+	streams []*stream[P]
+	peers   []peer
+
+	announced   time.Time
+	unannounced bool
+	pushes      []Frame[P]
+}
+
+type stream[P Payload] struct {
+	sender int
+	// read is the end of what Next has returned, and head the end of queue.
+	read, head Head
+	queue      []Verified[P]
+	queued     int
+	ended      bool
+	repair     repair
+}
+
+// Draft is a frame that awaits its certificate. The caller must make it durable,
+// with every frame delivered so far, before the wormhole sees Digest. A member
+// that lost a certified frame could never continue its stream.
+type Draft[P Payload] struct {
+	Position uint64
+	Payload  P
+	// After and Digest are the arguments for the wormhole.
+	After  wormhole.Mark
+	Digest wormhole.Digest
+}
+
+// New returns a machine at the given heads. After a restart, offer it the stored
+// frames that follow them, the own ones too.
+func New[P Payload](cfg Config) (*Machine[P], error) {
+	self, ok := cfg.Group.Index(cfg.Self)
+	switch {
+	case !ok:
+		return nil, fmt.Errorf("member %d is not in the group", cfg.Self)
+	case cfg.Heads != nil && len(cfg.Heads) != len(cfg.Group.Members):
+		return nil, fmt.Errorf("%d heads for %d members", len(cfg.Heads), len(cfg.Group.Members))
+	case cfg.Patience <= 0:
+		return nil, errors.New("patience must be positive")
+	}
+	m := &Machine[P]{cfg: cfg, peers: make([]peer, len(cfg.Group.Members))}
+	for i, member := range cfg.Group.Members {
+		head := Head{Mark: member.Wormhole.Origin()}
+		if cfg.Heads != nil {
+			head = cfg.Heads[i]
+		}
+		m.streams = append(m.streams, &stream[P]{sender: member.Number, read: head, head: head})
+		m.peers[i].holds = make([]Holding, len(cfg.Group.Members))
+	}
+	m.self = m.streams[self]
+	return m, nil
+}
+
+// Draft returns the frame that would continue the own stream with payload. Have
+// only one draft at a time, and pass it to Broadcast once it is certified.
+func (m *Machine[P]) Draft(payload P) Draft[P] {
+	position := m.self.head.Position + 1
+	return Draft[P]{
+		Position: position,
+		Payload:  payload,
+		After:    m.self.head.Mark,
+		Digest:   m.cfg.Group.Digest(m.cfg.Self, position, payload),
+	}
+}
+
+// Broadcast appends an own frame to the stream and pushes it to all. It reports
+// false if the frame does not continue the stream.
+func (m *Machine[P]) Broadcast(v Verified[P]) bool {
+	if v.frame.Sender != m.cfg.Self || !m.self.follows(v) {
+		return false
+	}
+	m.self.append(v)
+	m.pushes = append(m.pushes, v.frame)
+	return true
+}
+
+// Offer takes a frame from any source, and reports whether it was queued. Only
+// the successor of the stream's head is: a gap is never accepted, because a
+// burnt certificate cannot be told from a frame that is hidden from us.
+func (m *Machine[P]) Offer(v Verified[P]) bool {
+	s := m.stream(v.frame.Sender)
+	if s == nil || s.ended || len(s.queue) >= queueFrames || s.queued >= queueBytes || !s.follows(v) {
+		return false
+	}
+	s.append(v)
+	return true
+}
+
+// Next delivers a stream's next frame. The caller stores it, and serves it to
+// whoever pulls it from then on. A caller that stops reading a stream thereby
+// bounds what its sender can make this member keep.
+func (m *Machine[P]) Next(sender int) (Verified[P], bool) {
+	s := m.stream(sender)
+	if s == nil || len(s.queue) == 0 {
+		return Verified[P]{}, false
+	}
+	v := s.queue[0]
+	s.queue[0] = Verified[P]{}
+	s.queue, s.queued, s.read = s.queue[1:], s.queued-len(v.frame.Payload.Bytes()), v.Head()
+	m.unannounced = true
+	return v, true
+}
+
+// End ends a stream after the frame last delivered. All correct members must end
+// it at the same frame.
+func (m *Machine[P]) End(sender int) {
+	if s := m.stream(sender); s != nil {
+		s.ended, s.head, s.queue, s.queued = true, s.read, nil, 0
+	}
+}
+
+// Head returns the end of what a stream has accepted, delivered or not.
+func (m *Machine[P]) Head(sender int) Head {
+	if s := m.stream(sender); s != nil {
+		return s.head
+	}
+	return Head{}
+}
+
+// Wants reports whether a stream has room for a good many more frames.
+func (m *Machine[P]) Wants(sender int) bool {
+	s := m.stream(sender)
+	return s != nil && s.wants()
+}
+
+func (m *Machine[P]) stream(sender int) *stream[P] {
+	if i, ok := m.cfg.Group.Index(sender); ok {
+		return m.streams[i]
+	}
+	return nil
+}
+
+// follows compares marks, not ids. With a journal one frame can have several
+// certificates, and a liar can give its successor an id between theirs; members
+// that compared ids would then disagree for ever.
+func (s *stream[P]) follows(v Verified[P]) bool {
+	return v.frame.Position == s.head.Position+1 && v.frame.Certificate.Before() == s.head.Mark
+}
+
+func (s *stream[P]) append(v Verified[P]) {
+	size := len(v.frame.Payload.Bytes())
+	s.queue, s.queued, s.head = append(s.queue, v), s.queued+size, v.Head()
+	s.repair.received += size
+}
+
+func (s *stream[P]) wants() bool {
+	return !s.ended && len(s.queue) < queueFrames/2 && s.queued < queueBytes/2
+}
