@@ -89,9 +89,19 @@ func (m *Machine) read(now time.Time, e *Effects) {
 func (m *Machine) inWindow(s *stream) bool {
 	return s.weight <= limit.WindowWeight &&
 		len(s.frames) < limit.WindowFrames &&
-		s.read().said.instance <= m.instance+limit.WindowInstances &&
-		!m.current.Ahead(s.slot) &&
+		!m.ahead(s.read().said) &&
 		!m.agreements.ahead(s.slot)
+}
+
+// ahead reports whether a stream's last vote runs too far ahead. A future
+// instance is held to the rounds that it will start with; otherwise a frame could
+// be readable before that instance begins and unreadable after.
+func (m *Machine) ahead(said voteID) bool {
+	open := uint64(1)
+	if said.instance == m.instance {
+		open = m.current.Round()
+	}
+	return said.instance > m.instance+limit.WindowInstances || (said.instance >= m.instance && said.step.Round > open+1)
 }
 
 // take reads one frame. A frame that breaks the rules counts as empty and last.
