@@ -1,0 +1,11 @@
+// Package catalog lists the scenarios that `pawl sim` can run.
+package catalog
+
+import (
+	"github.com/pawl-bft/pawl/internal/sim"
+)
+
+// All returns every scenario, in the order of the command's help.
+func All() []sim.Scenario {
+	return []sim.Scenario{}
+}
