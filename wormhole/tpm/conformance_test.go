@@ -1,0 +1,50 @@
+package tpm
+
+import (
+	"context"
+	"testing"
+
+	"github.com/pawl-bft/pawl/internal/swtpm"
+	"github.com/pawl-bft/pawl/internal/swtpm/swtpmtest"
+	"github.com/pawl-bft/pawl/wormhole"
+	"github.com/pawl-bft/pawl/wormhole/wormholetest"
+)
+
+// machine is a TPM whose power a test controls.
+type machine struct {
+	dial     Dialer
+	powerCut func()
+}
+
+func onSocket(t testing.TB) machine { return onSwtpm(t, swtpmtest.Start(t)) }
+func onTCP(t testing.TB) machine    { return onSwtpm(t, swtpmtest.StartTCP(t)) }
+
+func onSwtpm(t testing.TB, p *swtpm.Process) machine {
+	dial, err := ParseAddress(p.Address())
+	must(t, err)
+	return machine{dial, func() { must(t, p.Restart(t.Context())) }}
+}
+
+func must(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func conforms(t *testing.T, start func(testing.TB) machine) {
+	wormholetest.Run(t, func(t *testing.T, journal bool) wormholetest.Subject {
+		m, dir := start(t), t.TempDir()
+		config := Config{Dial: m.dial}
+		id, err := Provision(t.Context(), config, dir, journal)
+		must(t, err)
+		return wormholetest.Subject{
+			Verifier: id,
+			Open:     func(ctx context.Context) (wormhole.Wormhole, error) { return Open(ctx, config, dir) },
+			PowerCut: m.powerCut,
+		}
+	})
+}
+
+func TestConformsOnSwtpmSocket(t *testing.T) { conforms(t, onSocket) }
+func TestConformsOnSwtpmTCP(t *testing.T)    { conforms(t, onTCP) }

@@ -1,0 +1,138 @@
+package tpm
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"net"
+	"os"
+	"strconv"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/pawl-bft/pawl/wormhole"
+)
+
+const (
+	headerSize = 10
+	// maxResponse is the size of the kernel's buffer, and of swtpm's.
+	maxResponse = 4096
+)
+
+// Conn carries commands to a TPM, one at a time. After an error it is only closed.
+type Conn interface {
+	// Exchange sends one command and returns its whole response.
+	Exchange(ctx context.Context, command []byte) ([]byte, error)
+	Close() error
+}
+
+// Dialer connects to a TPM. It is called again whenever a connection is lost.
+type Dialer func(ctx context.Context) (Conn, error)
+
+// ParseAddress returns the dialer for a device's absolute path, for unix:PATH or
+// for tcp:HOST:PORT. A socket must carry bare TPM commands, as swtpm's does.
+func ParseAddress(address string) (Dialer, error) {
+	network, rest, _ := strings.Cut(address, ":")
+	switch {
+	case strings.HasPrefix(address, "/"):
+		return func(context.Context) (Conn, error) { return openDevice(address) }, nil
+	case network == "unix" && len(rest) >= len(syscall.RawSockaddrUnix{}.Path):
+		return nil, fmt.Errorf("the path in %q is too long for a socket; choose a shorter one", address)
+	case network == "unix" && rest != "", network == "tcp" && isHostPort(rest):
+		return func(ctx context.Context) (Conn, error) {
+			conn, err := new(net.Dialer).DialContext(ctx, network, rest)
+			if err != nil {
+				return nil, unreachable(address, err, "start swtpm there, or correct the address")
+			}
+			return socket{conn}, nil
+		}, nil
+	}
+	return nil, fmt.Errorf("%q is not a TPM's address; write /dev/tpmrm0, unix:PATH or tcp:HOST:PORT", address)
+}
+
+func isHostPort(s string) bool {
+	host, port, err := net.SplitHostPort(s)
+	n, _ := strconv.ParseUint(port, 10, 32)
+	return err == nil && host != "" && n > 0 && n < 1<<16
+}
+
+func unreachable(address string, err error, fix string) error {
+	if errors.Is(err, fs.ErrPermission) {
+		return fmt.Errorf("%w: %w; give this user access to %q (for a device, the group is usually tss)", wormhole.ErrDenied, err, address)
+	}
+	return fmt.Errorf("%w: no TPM at %q (%w); %s", wormhole.ErrUnavailable, address, err, fix)
+}
+
+type socket struct{ net.Conn }
+
+func (s socket) Exchange(ctx context.Context, command []byte) ([]byte, error) {
+	deadline, _ := ctx.Deadline()
+	if err := s.SetDeadline(deadline); err != nil {
+		return nil, err
+	}
+	stop := context.AfterFunc(ctx, func() { _ = s.SetDeadline(time.Unix(1, 0)) })
+	var response []byte
+	_, err := s.Write(command)
+	if err == nil {
+		response, err = readResponse(s)
+	}
+	if !stop() {
+		return nil, ctx.Err()
+	}
+	if errors.Is(err, os.ErrDeadlineExceeded) {
+		return nil, context.DeadlineExceeded
+	}
+	return response, err
+}
+
+// readResponse offers the whole buffer to its first read, since some drivers
+// drop whatever that read leaves.
+func readResponse(r io.Reader) ([]byte, error) {
+	b := make([]byte, maxResponse)
+	n, err := io.ReadAtLeast(r, b, headerSize)
+	if err != nil {
+		return nil, err
+	}
+	size := binary.BigEndian.Uint32(b[2:])
+	if size < uint32(n) || size > maxResponse {
+		return nil, fmt.Errorf("an answer of %d bytes claims to have %d: this is not a TPM 2.0 command channel", n, size)
+	}
+	if _, err := io.ReadFull(r, b[n:size]); err != nil {
+		return nil, err
+	}
+	return b[:size], nil
+}
+
+// device sets no deadline: the kernel bounds each command, and cannot abandon one.
+type device struct{ *os.File }
+
+func openDevice(path string) (Conn, error) {
+	info, err := os.Stat(path)
+	if err != nil {
+		return nil, unreachable(path, err, "enable the TPM in the firmware, or correct the address")
+	}
+	if info.Mode()&fs.ModeCharDevice == 0 {
+		return nil, unreachable(path, errors.New("not a device"), "for a socket, write unix:PATH")
+	}
+	// os.OpenFile would make it non-blocking, and the driver then answers an
+	// early read with end of file.
+	fd, err := syscall.Open(path, syscall.O_RDWR|syscall.O_CLOEXEC|syscall.O_NOCTTY, 0)
+	if err != nil {
+		return nil, unreachable(path, err, "use /dev/tpmrm0, which programs can share")
+	}
+	return device{os.NewFile(uintptr(fd), path)}, nil
+}
+
+func (d device) Exchange(ctx context.Context, command []byte) ([]byte, error) {
+	if err := ctx.Err(); err != nil {
+		return nil, err
+	}
+	if _, err := d.Write(command); err != nil {
+		return nil, err
+	}
+	return readResponse(d)
+}
