@@ -19,6 +19,8 @@ import (
 // stays silent, but still learns the decision.
 func (m *Machine) Propose(t Topic, value string) error {
 	switch {
+	case m.cfg.Self == 0:
+		return errors.New("this machine only follows the order")
 	case t.Protocol != MR && t.Protocol != BO:
 		return errors.New("unknown protocol: use MR or BO")
 	case t.Name == "" || len(t.Name) > limit.NameSize:
@@ -26,7 +28,7 @@ func (m *Machine) Propose(t Topic, value string) error {
 	case len(value) > limit.ValueSize:
 		return fmt.Errorf("the value has %d bytes: use at most %d, or agree on its hash", len(value), limit.ValueSize)
 	case t.Protocol == BO && value != bo2fbc.Zero && value != bo2fbc.One:
-		return fmt.Errorf("Ben-Or's consensus is binary: propose %s or %s, or use MR for other values", bo2fbc.Zero, bo2fbc.One)
+		return fmt.Errorf("the protocol of Ben-Or is binary: propose %s or %s, or use MR for other values", bo2fbc.Zero, bo2fbc.One)
 	}
 	return m.agreements.propose(t, value)
 }

@@ -25,7 +25,8 @@ import (
 // Config describes one member.
 type Config struct {
 	Group rbcast.Group
-	Self  int
+	// Self is the own member's number, or 0 for one that only follows the order.
+	Self int
 	// Epoch counts the changes of Group. To change it, make a new machine from
 	// a snapshot, at the same instance on all members.
 	Epoch uint64
@@ -50,6 +51,8 @@ type Machine struct {
 	// the one before still show that their senders take part.
 	instance          uint64
 	current, previous *mr2fbc.Instance
+
+	halted bool
 
 	sessions   sessions
 	agreements agreements
@@ -77,9 +80,12 @@ type Effects struct {
 func New(cfg Config, snapshot []byte) (*Machine, error) {
 	n := len(cfg.Group.Members)
 	self, ok := cfg.Group.Index(cfg.Self)
+	if !ok {
+		self = -1
+	}
 	switch {
-	case !ok || n > limit.Members:
-		return nil, fmt.Errorf("member %d must be one of at most %d", cfg.Self, limit.Members)
+	case n < 1 || n > limit.Members:
+		return nil, fmt.Errorf("a group of %d members: it takes 1 to %d", n, limit.Members)
 	case cfg.Admit == nil || cfg.Coin == nil:
 		return nil, errors.New("the configuration needs Admit and Coin")
 	}
@@ -88,7 +94,9 @@ func New(cfg Config, snapshot []byte) (*Machine, error) {
 		start := streamState{Head: rbcast.Head{Mark: member.Wormhole.Origin()}}
 		m.streams = append(m.streams, &stream{sender: member.Number, slot: i + 1, cut: start})
 	}
-	m.self = m.streams[self]
+	if m.self = new(stream); ok {
+		m.self = m.streams[self]
+	}
 	m.sessions.init()
 	m.agreements.init(cfg, self+1)
 	m.author.init()
@@ -122,13 +130,38 @@ func (m *Machine) Streams() *rbcast.Machine[*Payload] { return m.rb }
 // Signed reports how long the own wormhole took over a signature.
 func (m *Machine) Signed(took time.Duration) { m.detector.Signed(took) }
 
+// Halt stops the machine from deciding or drafting, for good. It goes on reading
+// frames, so that it can serve them.
+func (m *Machine) Halt() { m.halted = true }
+
+// Abandon gives up the current instance, so that votes already cast in it count
+// for nothing. That is safe only if no correct member has decided it, and all
+// have halted. Go on with a new machine, from a snapshot.
+func (m *Machine) Abandon() {
+	m.instance++
+	m.begin()
+}
+
+// Decided returns the last decided instance, or 0.
+func (m *Machine) Decided() uint64 { return m.instance - 1 }
+
+// Ordered returns the end of a stream at the last decided cut, and whether the
+// cut covers a frame that convicts its sender.
+func (m *Machine) Ordered(sender int) (head rbcast.Head, convicted bool) {
+	i, ok := m.cfg.Group.Index(sender)
+	if !ok {
+		return rbcast.Head{}, false
+	}
+	return m.streams[i].cut.Head, m.streams[i].cut.convicted
+}
+
 // Step reads what has arrived and returns what follows from it. Call it after
 // each run of events, and at Effects.Again. Set mayDraft when the wormhole is
 // free and no earlier draft is outstanding.
 func (m *Machine) Step(now time.Time, mayDraft bool) Effects {
 	var e Effects
 	m.read(now, &e)
-	if value, ok := m.current.Decision(); ok {
+	if value, ok := m.current.Decision(); ok && !m.halted {
 		e.Decision = m.deliver(value)
 		return e
 	}

@@ -61,6 +61,9 @@ func (m *Machine) Submit(b *Batch) error {
 // signature. Votes are chosen at the last moment, so none is spent on an instance
 // that was decided while the wormhole was busy.
 func (m *Machine) compose(now time.Time, mayDraft bool) (*rbcast.Draft[*Payload], time.Time) {
+	if m.cfg.Self == 0 || m.halted {
+		return nil, time.Time{}
+	}
 	// Until all own frames are read, we do not know what we have said.
 	own := m.self.read()
 	mayDraft = mayDraft && !own.convicted && own.Head == m.rb.Head(m.cfg.Self)

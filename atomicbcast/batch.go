@@ -31,6 +31,8 @@ const (
 	Plain Kind = iota
 	// Command marks a batch of exactly one message, for the application.
 	Command
+	// Change marks a batch of exactly one message, about the cluster itself.
+	Change
 )
 
 // ClientKey is a client's Ed25519 public key.
@@ -170,10 +172,10 @@ func scanBatch(b []byte) (BatchHeader, int, error) {
 	count, most := int(binary.BigEndian.Uint32(numbers[32:])), limit.BatchMessages
 	switch h.Kind {
 	case Plain:
-	case Command:
+	case Command, Change:
 		most = 1
 	default:
-		return fail("kind %d, where the highest is %d", int(h.Kind), int(Command))
+		return fail("kind %d, where the highest is %d", int(h.Kind), int(Change))
 	}
 	if count < 1 || count > most {
 		return fail("%d messages, where it may hold 1 to %d", count, most)

@@ -135,7 +135,7 @@ func (m *Machine) deliver(value string) *Decision {
 		for _, f := range s.frames[:covered] {
 			lanes[i] = append(lanes[i], f.batches...)
 			d.Agreed = append(d.Agreed, m.agreements.cover(s.slot, f.motions)...)
-			d.Weight += f.weight + limit.BatchOverhead
+			d.Weight += f.weight + limit.FrameOverhead
 			s.cut, s.weight = f.after, s.weight-f.weight
 		}
 		s.frames = slices.Delete(s.frames, 0, covered)

@@ -62,6 +62,8 @@ type Member struct {
 	// Number is positive, and is never given to another stream of the cluster.
 	Number   int
 	Wormhole wormhole.Verifier
+	// Peer is what links call the member, if that is not Number.
+	Peer int
 }
 
 // Group is the fixed set of members that broadcast to each other. It is safe for

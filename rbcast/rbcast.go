@@ -35,7 +35,8 @@ const (
 // Config describes one member of a group.
 type Config struct {
 	Group Group
-	Self  int
+	// Self is the own member's number, or 0 for one that only listens.
+	Self int
 	// Heads, if set, says where to take up each stream, in the order of
 	// Group.Members. Otherwise they start at their wormholes' origins.
 	Heads []Head
@@ -47,9 +48,9 @@ type Config struct {
 // Machine is one member's view of all streams. It is not safe for concurrent use.
 type Machine[P Payload] struct {
 	cfg     Config
-	self    *stream[P]
 	streams []*stream[P]
-	peers   []peer
+	// peers holds those that have announced, sorted by number.
+	peers []*peer
 
 	announced   time.Time
 	unannounced bool
@@ -80,36 +81,35 @@ type Draft[P Payload] struct {
 // New returns a machine at the given heads. After a restart, offer it the stored
 // frames that follow them, the own ones too.
 func New[P Payload](cfg Config) (*Machine[P], error) {
-	self, ok := cfg.Group.Index(cfg.Self)
+	_, ok := cfg.Group.Index(cfg.Self)
 	switch {
-	case !ok:
+	case !ok && cfg.Self != 0:
 		return nil, fmt.Errorf("member %d is not in the group", cfg.Self)
 	case cfg.Heads != nil && len(cfg.Heads) != len(cfg.Group.Members):
 		return nil, fmt.Errorf("%d heads for %d members", len(cfg.Heads), len(cfg.Group.Members))
 	case cfg.Patience <= 0:
 		return nil, errors.New("patience must be positive")
 	}
-	m := &Machine[P]{cfg: cfg, peers: make([]peer, len(cfg.Group.Members))}
+	m := &Machine[P]{cfg: cfg}
 	for i, member := range cfg.Group.Members {
 		head := Head{Mark: member.Wormhole.Origin()}
 		if cfg.Heads != nil {
 			head = cfg.Heads[i]
 		}
 		m.streams = append(m.streams, &stream[P]{sender: member.Number, read: head, head: head})
-		m.peers[i].holds = make([]Holding, len(cfg.Group.Members))
 	}
-	m.self = m.streams[self]
 	return m, nil
 }
 
 // Draft returns the frame that would continue the own stream with payload. Have
 // only one draft at a time, and pass it to Broadcast once it is certified.
 func (m *Machine[P]) Draft(payload P) Draft[P] {
-	position := m.self.head.Position + 1
+	head := m.Head(m.cfg.Self)
+	position := head.Position + 1
 	return Draft[P]{
 		Position: position,
 		Payload:  payload,
-		After:    m.self.head.Mark,
+		After:    head.Mark,
 		Digest:   m.cfg.Group.Digest(m.cfg.Self, position, payload),
 	}
 }
@@ -117,10 +117,11 @@ func (m *Machine[P]) Draft(payload P) Draft[P] {
 // Broadcast appends an own frame to the stream and pushes it to all. It reports
 // false if the frame does not continue the stream.
 func (m *Machine[P]) Broadcast(v Verified[P]) bool {
-	if v.frame.Sender != m.cfg.Self || !m.self.follows(v) {
+	s := m.stream(m.cfg.Self)
+	if s == nil || v.frame.Sender != s.sender || s.ended || !s.follows(v) {
 		return false
 	}
-	m.self.append(v)
+	s.append(v)
 	m.pushes = append(m.pushes, v.frame)
 	return true
 }

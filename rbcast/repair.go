@@ -1,6 +1,10 @@
 package rbcast
 
-import "time"
+import (
+	"cmp"
+	"slices"
+	"time"
+)
 
 const (
 	// News is announced after a fraction of Config.Patience, and repeated after a
@@ -41,7 +45,8 @@ type Effects[P Payload] struct {
 }
 
 type peer struct {
-	holds []Holding
+	number int
+	holds  []Holding
 	// slowness is how long its last answer took. It fades while others are
 	// asked, so that every holder gets another chance.
 	slowness time.Duration
@@ -53,58 +58,40 @@ type repair struct {
 	goal    uint64
 	noticed time.Time
 
-	pull *Pull
-	// promised is how far the holder has claimed that it can answer.
+	// holder is being pulled from, and has claimed frames up to promised.
+	holder   *peer
 	promised uint64
 	asked    time.Time
 	received int
 	failures int
 }
 
-// Announced takes another member's holdings. They are only hints: a liar's claim
-// costs a pull that times out.
+// Announced takes a peer's holdings. They are only hints: a liar's claim costs a
+// pull that times out. A peer need not be a sender of the group, but the caller
+// must bound how many there are.
 func (m *Machine[P]) Announced(from int, holdings []Holding) {
-	p, ok := m.cfg.Group.Index(from)
-	if !ok || from == m.cfg.Self {
-		return
+	i, ok := slices.BinarySearchFunc(m.peers, from, func(p *peer, number int) int { return p.number - number })
+	if !ok {
+		m.peers = slices.Insert(m.peers, i, &peer{number: from, holds: make([]Holding, len(m.streams))})
 	}
 	for _, h := range holdings {
 		if s, ok := m.cfg.Group.Index(h.Sender); ok {
-			m.peers[p].holds[s] = h
+			m.peers[i].holds[s] = h
 		}
 	}
 }
 
-// Connected reports a fresh link to a member, which then hears our holdings.
-func (m *Machine[P]) Connected(int) { m.announced = time.Time{} }
+// Announce makes the next step announce the holdings. Call it on a fresh link.
+func (m *Machine[P]) Announce() { m.announced = time.Time{} }
 
-// Disconnected reports that a member cannot be asked until it announces again.
-func (m *Machine[P]) Disconnected(member int) {
-	p, ok := m.cfg.Group.Index(member)
-	if !ok {
-		return
-	}
-	clear(m.peers[p].holds)
+// Disconnected reports that a peer cannot be asked until it announces again.
+func (m *Machine[P]) Disconnected(number int) {
+	m.peers = slices.DeleteFunc(m.peers, func(p *peer) bool { return p.number == number })
 	for _, s := range m.streams {
-		if s.repair.pull != nil && s.repair.pull.Holder == member {
-			s.repair.pull = nil
+		if s.repair.holder != nil && s.repair.holder.number == number {
+			s.repair.holder = nil
 		}
 	}
-}
-
-// Outrun reports whether a member says that it has pruned a frame that this one
-// still lacks. Only a snapshot can help if nobody else has the frame.
-func (m *Machine[P]) Outrun(member int) bool {
-	p, ok := m.cfg.Group.Index(member)
-	if !ok {
-		return false
-	}
-	for i, s := range m.streams {
-		if m.peers[p].holds[i].Pruned > s.head.Position {
-			return true
-		}
-	}
-	return false
 }
 
 // Step returns what to send now. Call it after each run of events.
@@ -123,28 +110,24 @@ func (m *Machine[P]) Step(now time.Time) Effects[P] {
 		m.announced, m.unannounced, e.Again = now, false, now.Add(m.cfg.Patience*repeatMultiple)
 	}
 
-	for i, s := range m.streams {
-		pulling := s.repair.pull
-		if due := m.repair(i, now); !due.IsZero() && due.Before(e.Again) {
+	for i := range m.streams {
+		if due := m.repair(i, now, &e); !due.IsZero() && due.Before(e.Again) {
 			e.Again = due
-		}
-		if s.repair.pull != nil && s.repair.pull != pulling {
-			e.Pulls = append(e.Pulls, *s.repair.pull)
 		}
 	}
 	return e
 }
 
-// repair starts a pull for stream i if one is due. Otherwise it returns when one
-// may be, or the zero time.
-func (m *Machine[P]) repair(i int, now time.Time) time.Time {
+// repair starts a pull for stream i if one is due. It returns when to look again,
+// or the zero time.
+func (m *Machine[P]) repair(i int, now time.Time, e *Effects[P]) time.Time {
 	s := m.streams[i]
 	r := &s.repair
-	if r.pull != nil && !m.finishPull(i, now) {
+	if r.holder != nil && !m.finishPull(i, now) {
 		return m.pullDeadline(r)
 	}
 	holder, last := m.bestHolder(i)
-	if holder < 0 || !s.wants() {
+	if holder == nil || !s.wants() {
 		return time.Time{}
 	}
 	// Most frames that others hold are already on their way here, and pulling
@@ -155,11 +138,11 @@ func (m *Machine[P]) repair(i int, now time.Time) time.Time {
 	if due := r.noticed.Add(m.cfg.Patience); now.Before(due) && last-s.head.Position < PullFrames {
 		return due
 	}
-	for p := range m.peers {
-		m.peers[p].slowness -= m.peers[p].slowness / 16
+	for _, p := range m.peers {
+		p.slowness -= p.slowness / 16
 	}
-	r.pull = &Pull{Holder: m.streams[holder].sender, Sender: s.sender, First: s.head.Position + 1}
-	r.promised = min(m.peers[holder].holds[i].Last, s.head.Position+PullFrames)
+	e.Pulls = append(e.Pulls, Pull{Holder: holder.number, Sender: s.sender, First: s.head.Position + 1})
+	r.holder, r.promised = holder, min(holder.holds[i].Last, s.head.Position+PullFrames)
 	r.asked, r.received = now, 0
 	return m.pullDeadline(r)
 }
@@ -173,11 +156,10 @@ func (m *Machine[P]) pullDeadline(r *repair) time.Time {
 func (m *Machine[P]) finishPull(i int, now time.Time) bool {
 	s := m.streams[i]
 	r := &s.repair
-	holder, _ := m.cfg.Group.Index(r.pull.Holder)
 	took := now.Sub(r.asked)
 	if s.head.Position >= r.promised || r.received >= PullBytes {
-		m.peers[holder].slowness = took
-		r.pull, r.failures = nil, 0
+		r.holder.slowness = took
+		r.holder, r.failures = nil, 0
 		// Pushes that arrived while we were behind were dropped, so what was
 		// announced meanwhile will not come by itself.
 		_, r.goal = m.bestHolder(i)
@@ -186,26 +168,25 @@ func (m *Machine[P]) finishPull(i int, now time.Time) bool {
 	if took < m.cfg.Patience {
 		return false
 	}
-	m.peers[holder].slowness = max(m.peers[holder].slowness, took)
+	r.holder.slowness = max(r.holder.slowness, took)
 	if !now.Before(m.pullDeadline(r)) {
-		r.pull, r.failures = nil, min(r.failures+1, maxPullDoublings)
-	} else if best, _ := m.bestHolder(i); best != holder && r.received == 0 {
-		r.pull = nil
+		r.holder, r.failures = nil, min(r.failures+1, maxPullDoublings)
+	} else if best, _ := m.bestHolder(i); best != r.holder && r.received == 0 {
+		r.holder = nil
 	}
-	return r.pull == nil
+	return r.holder == nil
 }
 
-// bestHolder returns the quickest member that claims the next frame of stream i,
-// or -1, and the highest position that any of them claims. The stream's sender
+// bestHolder returns the quickest peer that claims the next frame of stream i,
+// or nil, and the highest position that any of them claims. The stream's sender
 // wins a tie, since its pushes carry on where its answer ends.
-func (m *Machine[P]) bestHolder(i int) (best int, last uint64) {
-	best = -1
+func (m *Machine[P]) bestHolder(i int) (best *peer, last uint64) {
 	head := m.streams[i].head.Position
-	for k := range m.peers {
-		p := (i + k) % len(m.peers)
-		if h := m.peers[p].holds[i]; h.Pruned <= head && h.Last > head {
+	sender := cmp.Or(m.cfg.Group.Members[i].Peer, m.streams[i].sender)
+	for _, p := range m.peers {
+		if h := p.holds[i]; h.Pruned <= head && h.Last > head {
 			last = max(last, h.Last)
-			if best < 0 || m.peers[p].slowness < m.peers[best].slowness {
+			if best == nil || p.slowness < best.slowness || (p.slowness == best.slowness && p.number == sender) {
 				best = p
 			}
 		}

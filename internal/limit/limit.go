@@ -33,6 +33,9 @@ const (
 	// weight. They stand for the signature check and the hashes that it costs.
 	BatchOverhead   = 2 << 10
 	MessageOverhead = 32
+	// FrameOverhead stands for a certificate check, in the weight between
+	// snapshots.
+	FrameOverhead = 8 << 10
 	// WindowWeight stops the reading of a stream whose unordered batches weigh
 	// more than that.
 	WindowWeight = 32 << 20
@@ -48,4 +51,17 @@ const (
 	ValueSize = 1024
 	// OpenAgreements bounds the undecided agreements that one member speaks in.
 	OpenAgreements = 64
+
+	// Results and ResultBytes bound the latest commands' results, which members
+	// keep to answer retries.
+	Results     = 1 << 16
+	ResultBytes = 16 << 20
+
+	// Keys bounds each list of client or admin keys.
+	Keys = 4096
+	// Addresses bounds the addresses of one member.
+	Addresses = 16
+	// Rejoins bounds how often a member may start a new stream on its own word
+	// between two changes by the admins. Each leaves a record for good.
+	Rejoins = 256
 )

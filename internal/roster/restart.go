@@ -1,0 +1,130 @@
+package roster
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/pawl-bft/pawl/consensus"
+	"github.com/pawl-bft/pawl/internal/codec"
+	"github.com/pawl-bft/pawl/internal/ledger"
+	"github.com/pawl-bft/pawl/internal/limit"
+	"github.com/pawl-bft/pawl/wormhole"
+)
+
+// Restart ends an epoch outside the log, when so many streams have gaps that
+// nothing can be ordered. It needs every member's signature: with liars among a
+// quorum, the one correct member that decided further could be left out.
+type Restart struct {
+	Epoch uint64
+	// Instance is the epoch's last, and Checkpoint the log after it.
+	Instance   uint64
+	Checkpoint ledger.Checkpoint
+	// Streams says which members start a new stream, and where.
+	Streams []NewStream
+}
+
+// NewStream is the start of a member's next stream.
+type NewStream struct {
+	Member int
+	Origin wormhole.Mark
+}
+
+// SignedRestart is a restart with the signatures that make it binding.
+type SignedRestart struct {
+	Restart
+	Signatures Signatures
+	// Waiver, if not nil, is the admins' signature in place of absent members.
+	Waiver *Change
+}
+
+// Statement returns what a member signs.
+func (s Restart) Statement(cluster [32]byte) []byte {
+	w := statement("restart", cluster)
+	s.Encode(&w)
+	return w
+}
+
+// Waived returns nil if the admins let an epoch's restart go ahead without some
+// members. A quorum must remain, so that two waivers leave a signer in common.
+func (r *Roster) Waived(c *Change, epoch uint64, verify Verify) error {
+	if c.Op != Waive || c.Epoch != epoch {
+		return fmt.Errorf("this is no waiver for the current epoch, which is %d", epoch)
+	}
+	for i, member := range c.Absent {
+		if _, ok := r.Member(member); !ok || slices.Contains(c.Absent[:i], member) {
+			return fmt.Errorf("member %d is unknown or named twice", member)
+		}
+	}
+	if f := consensus.Faults(len(r.Members)); len(c.Absent) < 1 || len(c.Absent) > f {
+		return fmt.Errorf("a waiver for %d members, where this cluster can do without %d at most", len(c.Absent), f)
+	}
+	return r.Approved(c, verify)
+}
+
+// Binds reports whether every member has signed the restart or is waived.
+func (r *Roster) Binds(s SignedRestart, verify Verify) bool {
+	if s.Waiver != nil && r.Waived(s.Waiver, s.Epoch, verify) != nil {
+		return false
+	}
+	statement := s.Statement(r.Cluster)
+	for _, m := range r.Members {
+		waived := s.Waiver != nil && slices.Contains(s.Waiver.Absent, m.Number)
+		if !waived && !check(m.Key, statement, s.Signatures[m.Number], verify) {
+			return false
+		}
+	}
+	return true
+}
+
+// Encode writes the restart.
+func (s Restart) Encode(w *codec.Writer) {
+	w.Uint(s.Epoch)
+	w.Uint(s.Instance)
+	w.Uint(s.Checkpoint.Size)
+	w.Fixed(s.Checkpoint.Root[:])
+	w.Int(len(s.Streams))
+	for _, stream := range s.Streams {
+		w.Int(stream.Member)
+		EncodeMark(w, stream.Origin)
+	}
+}
+
+// DecodeRestart reads what Encode wrote.
+func DecodeRestart(r *codec.Reader) Restart {
+	s := Restart{Epoch: r.Uint(), Instance: r.Uint(), Checkpoint: ledger.Checkpoint{Size: r.Uint()}}
+	r.Fixed(s.Checkpoint.Root[:])
+	for range r.Count(limit.Members) {
+		s.Streams = append(s.Streams, NewStream{Member: r.Number(), Origin: DecodeMark(r)})
+	}
+	return s
+}
+
+// Bytes encodes the restart with its signatures, which may be incomplete.
+func (s SignedRestart) Bytes() []byte {
+	var w codec.Writer
+	w.Uint(formatVersion)
+	s.Encode(&w)
+	s.Signatures.Encode(&w)
+	w.Bool(s.Waiver != nil)
+	if s.Waiver != nil {
+		w.Bytes(s.Waiver.Bytes())
+	}
+	return w
+}
+
+// ParseSignedRestart decodes what Bytes wrote, and checks no signature.
+func ParseSignedRestart(b []byte) (SignedRestart, error) {
+	r := codec.NewReader(b)
+	r.Version(formatVersion)
+	s := SignedRestart{Restart: DecodeRestart(r), Signatures: DecodeSignatures(r)}
+	if r.Bool() {
+		var err error
+		if s.Waiver, err = ParseChange(r.Bytes(limit.MessageSize)); err != nil {
+			r.Fail(err)
+		}
+	}
+	if err := r.Close(); err != nil {
+		return SignedRestart{}, fmt.Errorf("not a restart record: %w", err)
+	}
+	return s, nil
+}
