@@ -1,0 +1,117 @@
+package cli
+
+import (
+	"crypto/ed25519"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/spf13/cobra"
+
+	"github.com/pawl-bft/pawl/internal/cluster"
+	"github.com/pawl-bft/pawl/internal/config"
+	"github.com/pawl-bft/pawl/internal/setup"
+	"github.com/pawl-bft/pawl/internal/signer"
+)
+
+type initFlags struct {
+	options          setup.Options
+	writers, readers []string
+	journal          string
+	snapshotInterval string
+}
+
+func newInitCommand() *cobra.Command {
+	var f initFlags
+	cmd := &cobra.Command{
+		Use:   "init --dir FOLDER",
+		Short: "Make the keys, wormholes and files of a new cluster",
+		Long: `Make the keys, wormholes and files of a new cluster, in a new or empty folder.
+
+Only the client key that init makes may write and read, unless --writers and
+--readers say otherwise. The writers cannot be changed afterwards.`,
+		Example: `  pawl init --dir my-cluster
+  pawl init --dir my-cluster --tpm unix:/run/a.sock,unix:/run/b.sock,unix:/run/c.sock`,
+		Args: arguments(),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if err := f.parse(cmd); err != nil {
+				return usageError{err}
+			}
+			layout, err := setup.Init(cmd.Context(), f.options)
+			if err != nil {
+				return err
+			}
+			return describeCluster(cmd, layout)
+		},
+	}
+	flags := cmd.Flags()
+	flags.StringVar(&f.options.Dir, "dir", "", "the `folder` to make")
+	flags.IntVar(&f.options.Nodes, "nodes", 0, "`number` of members (default 3, or one for each TPM or address)")
+	flags.IntVar(&f.options.BasePort, "base-port", setup.DefaultBasePort, "first of the 100 loopback `ports` to use")
+	flags.StringSliceVar(&f.options.Addresses, "addresses", nil, "each member's `HOST:PORT` or quic://HOST:PORT, instead of loopback")
+	flags.StringSliceVar(&f.options.TPMs, "tpm", nil, "each member's TPM `address`: /dev/tpmrm0, unix:PATH or tcp:HOST:PORT (default soft wormholes)")
+	flags.StringVar(&f.journal, "journal", "auto", "journal `mode` of the wormholes: auto, on or off")
+	flags.StringVar(&f.options.OwnerPasswordFile, "owner-password-file", "", "`file` with the TPMs' owner password")
+	flags.StringVar(&f.options.EndorsementPasswordFile, "endorsement-password-file", "", "`file` with the TPMs' endorsement password")
+	flags.StringSliceVar(&f.writers, "writers", nil, "`ids` of more keys that may write, or all")
+	flags.StringSliceVar(&f.readers, "readers", nil, "`ids` of more keys that may read, or all")
+	flags.Uint64Var(&f.options.Retain, "retain", 0, "`count` of newest messages that each member keeps (default all)")
+	flags.StringVar(&f.snapshotInterval, "snapshot-interval", config.FormatSize(cluster.DefaultSnapshotInterval), "`size` ordered between two snapshots")
+	return cmd
+}
+
+func (f *initFlags) parse(cmd *cobra.Command) (err error) {
+	o := &f.options
+	switch {
+	case o.Dir == "":
+		return errors.New("no folder is named; give --dir FOLDER")
+	case o.Nodes == 0 && cmd.Flags().Changed("nodes"), o.BasePort == 0:
+		return errors.New("--nodes and --base-port cannot be 0; leave them out for their defaults")
+	case len(o.TPMs) == 0 && cmd.Flags().Changed("tpm"):
+		return errors.New("--tpm is empty; give one address for each node, or leave it out for soft wormholes")
+	}
+	if o.Journal, err = signer.ParseJournal(f.journal); err != nil {
+		return fmt.Errorf("--journal: %w", err)
+	}
+	if o.Writers, err = parseAccess(f.writers); err != nil {
+		return fmt.Errorf("--writers: %w", err)
+	}
+	if o.Readers, err = parseAccess(f.readers); err != nil {
+		return fmt.Errorf("--readers: %w", err)
+	}
+	if o.SnapshotInterval, err = config.ParseSize(f.snapshotInterval, cluster.MinSnapshotInterval, cluster.MaxSnapshotInterval); err != nil {
+		return fmt.Errorf("--snapshot-interval: %w", err)
+	}
+	return o.Check()
+}
+
+func parseAccess(ids []string) (cluster.Access, error) {
+	if slices.Equal(ids, []string{"all"}) {
+		return cluster.Everyone(), nil
+	}
+	keys := make([]ed25519.PublicKey, len(ids))
+	for i, id := range ids {
+		var err error
+		if keys[i], err = cluster.ParsePublicKey(id); err != nil {
+			return cluster.Access{}, err
+		}
+	}
+	return cluster.Only(keys...), nil
+}
+
+func describeCluster(cmd *cobra.Command, layout setup.Layout) error {
+	c, err := cluster.Load(layout.ClusterFile())
+	if err != nil {
+		return err
+	}
+	cmd.PrintErrf("Made a cluster of %s, which tolerates %d faulty.\n", count(len(c.Members), "member"), c.F())
+	if slices.ContainsFunc(c.Members, func(m cluster.Member) bool { return m.Wormhole.Identity.Kind == signer.Soft }) {
+		cmd.PrintErrln("Soft wormholes are for development: a member's host can make one lie. Use --tpm for real work.")
+	}
+	cmd.PrintErrln("Start each member:")
+	for _, m := range c.Members {
+		cmd.PrintErrln("  pawl run --config", shellWord(layout.NodeFile(m.Number)))
+	}
+	cmd.PrintErrf("Then submit a message:\n  pawl submit --cluster %s hello\n", shellWord(layout.ClusterFile()))
+	return nil
+}

@@ -1,0 +1,130 @@
+// Package cli is the pawl command line, with one file for each command.
+//
+// Results go to stdout and all else to stderr. The exit status is 0 on success,
+// 1 on failure and 2 on wrong usage.
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"strings"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/pawl-bft/pawl/internal/version"
+)
+
+const (
+	exitFailure = 1
+	exitUsage   = 2
+)
+
+func commands() []*cobra.Command {
+	return []*cobra.Command{
+		newInitCommand(),
+		newKeyCommand(),
+		newVersionCommand(),
+	}
+}
+
+// Main runs the program and returns its exit status. The first SIGINT or SIGTERM
+// asks the command to stop, and a second ends the process.
+func Main() int {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	context.AfterFunc(ctx, stop)
+	return Run(ctx, os.Args[1:], os.Stdin, os.Stdout, os.Stderr)
+}
+
+// Run is Main with the given arguments and streams.
+func Run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.Writer) int {
+	root := newRootCommand()
+	root.SetArgs(append([]string{}, args...))
+	root.SetIn(stdin)
+	root.SetOut(stdout)
+	root.SetErr(stderr)
+	root.InitDefaultCompletionCmd(args...)
+	started := false
+	prepare(root, &started)
+	cmd, err := root.ExecuteContextC(ctx)
+	if err == nil {
+		return 0
+	}
+	for line := range strings.Lines(strings.TrimSpace(err.Error())) {
+		fmt.Fprintln(stderr, "pawl:", printable(strings.TrimSuffix(line, "\n")))
+	}
+	if _, misused := errors.AsType[usageError](err); misused || !started {
+		fmt.Fprintf(stderr, "Run \"%s --help\" for usage.\n", cmd.CommandPath())
+		return exitUsage
+	}
+	return exitFailure
+}
+
+func newRootCommand() *cobra.Command {
+	root := &cobra.Command{
+		Use:   "pawl",
+		Short: "An ordered, tamper-evident log that stays correct while f of its 2f+1 nodes lie",
+		Long: `Pawl is an ordered, tamper-evident log that stays correct while f of its 2f+1
+nodes lie. Start with "pawl demo".`,
+		Version:       version.String(),
+		SilenceErrors: true,
+		SilenceUsage:  true,
+
+		SuggestionsMinimumDistance: 2,
+	}
+	root.SetVersionTemplate(versionLine())
+	root.AddCommand(commands()...)
+	return root
+}
+
+// prepare lets Run tell wrong usage from failure. cobra reports both alike, but
+// it finds wrong usage before a command starts.
+func prepare(cmd *cobra.Command, started *bool) {
+	if !cmd.Runnable() {
+		// Left alone, cobra would print help and report success.
+		cmd.Args, cmd.RunE = cobra.ArbitraryArgs, noSuchCommand
+	}
+	if run := cmd.RunE; run != nil {
+		cmd.RunE = func(cmd *cobra.Command, args []string) error {
+			*started = true
+			return run(cmd, args)
+		}
+	}
+	for _, child := range cmd.Commands() {
+		prepare(child, started)
+	}
+}
+
+func noSuchCommand(cmd *cobra.Command, args []string) error {
+	if len(args) == 0 {
+		cmd.PrintErrln(cmd.UsageString())
+		return usagef("name a command")
+	}
+	if meant := cmd.SuggestionsFor(args[0]); len(meant) > 0 {
+		return usagef("unknown command %q; did you mean %q?", args[0], meant[0])
+	}
+	return usagef("unknown command %q", args[0])
+}
+
+// usageError makes the program exit with status 2.
+type usageError struct{ error }
+
+func usagef(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }
+
+// arguments requires exactly the named arguments.
+func arguments(names ...string) cobra.PositionalArgs {
+	return func(_ *cobra.Command, args []string) error {
+		switch {
+		case len(args) < len(names):
+			return usagef("missing %s", strings.Join(names[len(args):], " and "))
+		case len(args) > len(names):
+			return usagef("unexpected argument %q", args[len(names)])
+		}
+		return nil
+	}
+}

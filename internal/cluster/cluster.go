@@ -1,0 +1,207 @@
+// Package cluster describes who belongs to a cluster and who may use it, and
+// holds the files that say so: the cluster file and key files.
+package cluster
+
+import (
+	"cmp"
+	"crypto/ed25519"
+	"crypto/sha256"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+	ma "github.com/multiformats/go-multiaddr"
+
+	"github.com/pawl-bft/pawl/internal/limit"
+	"github.com/pawl-bft/pawl/internal/signer"
+	"github.com/pawl-bft/pawl/wormhole"
+)
+
+// The snapshot interval counts ordered bytes.
+const (
+	DefaultSnapshotInterval = 64 << 20
+	MinSnapshotInterval     = 1 << 10
+	MaxSnapshotInterval     = 64 << 30
+)
+
+const idTag = "pawl cluster v1\x00"
+
+// Cluster is what a cluster file says. Get one from Load or New, and do not
+// change it.
+type Cluster struct {
+	// ID binds every signature to this cluster. It covers all that delivery
+	// depends on, which leaves out addresses and readers.
+	ID [32]byte
+	// Seed is random, so that a cluster made again from the same keys is another
+	// cluster.
+	Seed [32]byte
+	// Members is sorted by number. Numbers may have gaps.
+	Members          []Member
+	Writers, Readers Access
+	Admins           Admins
+	// SnapshotInterval is how many bytes are ordered between two snapshots.
+	SnapshotInterval uint64
+}
+
+// Member is one node of a cluster.
+type Member struct {
+	Number int
+	// Key is the node key, which signs checkpoints and connections.
+	Key ed25519.PublicKey
+	// PeerID is Key as libp2p and the cluster file write it.
+	PeerID    peer.ID
+	Addresses []ma.Multiaddr
+	Wormhole  Wormhole
+}
+
+// Wormhole is the public side of a member's wormhole.
+type Wormhole struct {
+	Identity signer.Identity
+	Verifier wormhole.Verifier
+	// Attested records that enrolment traced the TPM to its maker. It is for
+	// display only, and the cluster's id does not cover it.
+	Attested bool
+}
+
+// Admins are the keys that may change the membership.
+type Admins struct {
+	Keys []ed25519.PublicKey
+	// Threshold is how many of them must sign a change. It is zero if there are
+	// none.
+	Threshold int
+}
+
+// NewMember derives a member's peer id and verifier.
+func NewMember(number int, key ed25519.PublicKey, addresses []ma.Multiaddr, identity signer.Identity) (Member, error) {
+	if len(key) != ed25519.PublicKeySize {
+		return Member{}, fmt.Errorf("a node key of %d bytes, where an Ed25519 key has %d", len(key), ed25519.PublicKeySize)
+	}
+	verifier, err := identity.Verifier()
+	if err != nil {
+		return Member{}, err
+	}
+	return Member{
+		Number:    number,
+		Key:       key,
+		PeerID:    PeerID(key),
+		Addresses: addresses,
+		Wormhole:  Wormhole{Identity: identity, Verifier: verifier},
+	}, nil
+}
+
+// New checks a description, puts it in order and computes its id. A snapshot
+// interval of zero stands for the default.
+func New(c Cluster) (*Cluster, error) {
+	c.Members = slices.SortedFunc(slices.Values(c.Members), func(a, b Member) int { return cmp.Compare(a.Number, b.Number) })
+	c.Admins.Keys = sortedKeys(c.Admins.Keys)
+	c.SnapshotInterval = cmp.Or(c.SnapshotInterval, DefaultSnapshotInterval)
+	if err := CheckMembers(c.Members); err != nil {
+		return nil, fmt.Errorf("members: %w", err)
+	}
+	if n := len(c.Admins.Keys); c.Admins.Threshold < min(1, n) || c.Admins.Threshold > n {
+		return nil, fmt.Errorf("admins.threshold: %d of %d admins cannot sign; use a number from %d to %d", c.Admins.Threshold, n, min(1, n), n)
+	}
+	if c.SnapshotInterval < MinSnapshotInterval || c.SnapshotInterval > MaxSnapshotInterval {
+		return nil, fmt.Errorf("snapshot_interval: %d bytes is out of range; use 1KiB to 64GiB", c.SnapshotInterval)
+	}
+	c.ID = sha256.Sum256(c.canonical())
+	return &c, nil
+}
+
+// CheckMembers refuses a set in which one party could count twice.
+func CheckMembers(members []Member) error {
+	if len(members) == 0 || len(members) > limit.Members {
+		return fmt.Errorf("%d are listed; a cluster has 1 to %d", len(members), limit.Members)
+	}
+	for i, m := range members {
+		if m.Number < 1 {
+			return errors.New("a number is below 1; number the members from 1")
+		}
+		for _, earlier := range members[:i] {
+			shared := ""
+			switch {
+			case m.Number == earlier.Number:
+				return fmt.Errorf("member %d is listed twice; remove one entry, or give it a number of its own", m.Number)
+			case m.Key.Equal(earlier.Key):
+				shared = "key"
+			case m.Wormhole.Identity.Equal(earlier.Wormhole.Identity):
+				shared = "wormhole"
+			case slices.ContainsFunc(m.Addresses, func(a ma.Multiaddr) bool { return ma.Contains(earlier.Addresses, a) }):
+				shared = "address"
+			default:
+				continue
+			}
+			return fmt.Errorf("members %d and %d have the same %s; give each its own", earlier.Number, m.Number, shared)
+		}
+	}
+	return nil
+}
+
+// F is how many members may be faulty.
+func (c *Cluster) F() int { return (len(c.Members) - 1) / 2 }
+
+// Quorum is n-f: how many members it takes to order a message.
+func (c *Cluster) Quorum() int { return len(c.Members) - c.F() }
+
+// Vouchers is f+1: how many members must say a thing for a client to believe it.
+func (c *Cluster) Vouchers() int { return c.F() + 1 }
+
+// Member finds a member by its number.
+func (c *Cluster) Member(number int) (Member, bool) {
+	i := slices.IndexFunc(c.Members, func(m Member) bool { return m.Number == number })
+	if i < 0 {
+		return Member{}, false
+	}
+	return c.Members[i], true
+}
+
+// Numbers returns the members' numbers in rising order.
+func (c *Cluster) Numbers() []int {
+	numbers := make([]int, len(c.Members))
+	for i, m := range c.Members {
+		numbers[i] = m.Number
+	}
+	return numbers
+}
+
+// Keys returns each member's node key by its number.
+func (c *Cluster) Keys() map[int]ed25519.PublicKey {
+	keys := make(map[int]ed25519.PublicKey, len(c.Members))
+	for _, m := range c.Members {
+		keys[m.Number] = m.Key
+	}
+	return keys
+}
+
+// canonical returns the bytes that the id is a hash of. Every number takes eight
+// big-endian bytes, and every list and byte string follows its length.
+func (c *Cluster) canonical() []byte {
+	b := append([]byte(idTag), c.Seed[:]...)
+	number := func(n int) { b = binary.BigEndian.AppendUint64(b, uint64(n)) }
+	field := func(value []byte) { number(len(value)); b = append(b, value...) }
+	keys := func(list []ed25519.PublicKey) {
+		number(len(list))
+		for _, key := range list {
+			field(key)
+		}
+	}
+	b = binary.BigEndian.AppendUint64(b, c.SnapshotInterval)
+	number(len(c.Members))
+	for _, m := range c.Members {
+		number(m.Number)
+		field(m.Key)
+		field([]byte(m.Wormhole.Identity.Kind))
+		field(m.Wormhole.Identity.Bytes)
+	}
+	if c.Writers.All() {
+		number(1)
+	} else {
+		number(0)
+	}
+	keys(c.Writers.Keys())
+	number(c.Admins.Threshold)
+	keys(c.Admins.Keys)
+	return b
+}

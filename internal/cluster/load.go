@@ -1,0 +1,137 @@
+package cluster
+
+import (
+	"crypto/ed25519"
+	"encoding/base64"
+	"fmt"
+	"math"
+	"slices"
+	"strings"
+
+	manet "github.com/multiformats/go-multiaddr/net"
+
+	"github.com/pawl-bft/pawl/internal/config"
+	"github.com/pawl-bft/pawl/internal/signer"
+)
+
+const (
+	fileVersion = 1
+	everyone    = "all"
+	restoreIt   = "copy it again from the file that \"pawl init\" wrote"
+)
+
+// Load reads a cluster file.
+func Load(path string) (*Cluster, error) {
+	text, err := config.ReadText(path)
+	if err != nil {
+		return nil, fmt.Errorf("read the cluster file: %w", err)
+	}
+	return Parse(path, text)
+}
+
+// Parse is Load for text that has been read already.
+func Parse(path, text string) (*Cluster, error) {
+	document, err := config.Parse(path, text)
+	if err != nil {
+		return nil, err
+	}
+	root := document.Root(fileVersion, "seed", "members", "writers", "readers", "admins", "snapshot_interval")
+	c := Cluster{
+		Seed:             readSeed(root.Field("seed").Require(restoreIt)),
+		Writers:          readAccess(root.Field("writers")),
+		Readers:          readAccess(root.Field("readers")),
+		Admins:           readAdmins(root.Field("admins")),
+		SnapshotInterval: root.Field("snapshot_interval").Size(MinSnapshotInterval, MaxSnapshotInterval),
+	}
+	for _, item := range root.Field("members").Require("list the cluster's members").List() {
+		c.Members = append(c.Members, readMember(item))
+	}
+	if err := document.Err(); err != nil {
+		return nil, err
+	}
+	checked, err := New(c)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return checked, nil
+}
+
+func readMember(f config.Field) Member {
+	s := f.Section("number", "key", "addresses", "wormhole")
+	number := s.Field("number").Require("number the members from 1").Int(1, math.MaxInt32)
+	key := readKey(s.Field("key").Require("give the id that \"pawl key show\" prints for the node key"))
+	addresses := s.Field("addresses").Addresses()
+	if len(addresses) == 0 {
+		s.Field("addresses").Fail("missing; list at least one HOST:PORT")
+	}
+	if slices.ContainsFunc(addresses, manet.IsIPUnspecified) {
+		s.Field("addresses").Fail("nobody can dial 0.0.0.0 or [::]; give the member's own address here, and put the wildcard under \"listen\" in its node file")
+	}
+	w := s.Field("wormhole").Require(restoreIt).Section("kind", "identity", "attested")
+	m, err := NewMember(number, key, addresses, signer.Identity{
+		Kind:  signer.Kind(w.Field("kind").Require(restoreIt).Choice(string(signer.TPM), string(signer.Soft))),
+		Bytes: readBase64(w.Field("identity").Require(restoreIt)),
+	})
+	if err != nil {
+		w.Field("identity").Fail("%w; %s", err, restoreIt)
+	}
+	m.Wormhole.Attested = w.Field("attested").Bool()
+	return m
+}
+
+func readSeed(f config.Field) (seed [32]byte) {
+	b := readBase64(f)
+	if len(b) != len(seed) {
+		f.Fail("%d bytes, where a seed has %d; %s", len(b), len(seed), restoreIt)
+	}
+	copy(seed[:], b)
+	return seed
+}
+
+// readBase64 skips white space, because editors fold long values.
+func readBase64(f config.Field) []byte {
+	b, err := base64.StdEncoding.DecodeString(strings.Join(strings.Fields(f.Text()), ""))
+	if err != nil {
+		f.Fail("not base64; %s", restoreIt)
+	}
+	return b
+}
+
+func readAccess(f config.Field) Access {
+	items := f.Require("list client keys, or write " + everyone).List()
+	if len(items) == 1 && items[0].Is(everyone) {
+		return Everyone()
+	}
+	return Only(readKeys(f)...)
+}
+
+func readAdmins(f config.Field) Admins {
+	s := f.Section("threshold", "keys")
+	keys := readKeys(s.Field("keys"))
+	if len(keys) > 0 {
+		s.Field("threshold").Require("say how many admins must sign a change")
+	}
+	return Admins{Keys: keys, Threshold: s.Field("threshold").Int(min(1, len(keys)), len(keys))}
+}
+
+func readKeys(f config.Field) []ed25519.PublicKey {
+	var keys []ed25519.PublicKey
+	seen := map[string]bool{}
+	for _, item := range f.List() {
+		key := readKey(item)
+		if seen[string(key)] {
+			item.Fail("this key is listed twice; remove one")
+		}
+		seen[string(key)] = true
+		keys = append(keys, key)
+	}
+	return keys
+}
+
+func readKey(f config.Field) ed25519.PublicKey {
+	key, err := ParsePublicKey(f.Text())
+	if err != nil {
+		f.Fail("%w", err)
+	}
+	return key
+}

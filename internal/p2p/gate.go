@@ -1,0 +1,133 @@
+package p2p
+
+import (
+	"crypto/ed25519"
+	"maps"
+	"slices"
+	"sync"
+
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/pawl-bft/pawl/internal/cluster"
+)
+
+type role int
+
+const (
+	stranger role = iota
+	client
+	member
+)
+
+// gate bounds a member's inbound connections by the role of their keys. Addresses
+// play no part, since a crowd of clients and a member may share one.
+type gate struct {
+	listed     func(ed25519.PublicKey) bool
+	handshakes *handshakes
+	maxClients int
+
+	mu sync.Mutex
+	// The lists are oldest first.
+	members     map[peer.ID][]network.Conn
+	strangers   []network.Conn
+	clientConns map[network.Conn]struct{}
+}
+
+func newGate(listed func(ed25519.PublicKey) bool) *gate {
+	return &gate{listed: listed, handshakes: newHandshakes(), maxClients: MaxClients, clientConns: map[network.Conn]struct{}{}}
+}
+
+// setMembers closes the connections of every peer whose role changes, because
+// they were given the windows of the old role.
+func (g *gate) setMembers(members []cluster.Member) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	next := make(map[peer.ID][]network.Conn, len(members))
+	for _, m := range members {
+		next[m.PeerID] = g.members[m.PeerID]
+		delete(g.members, m.PeerID)
+	}
+	for _, conns := range g.members {
+		for _, conn := range conns {
+			turnAway(conn, network.ConnGated)
+		}
+	}
+	for _, conn := range slices.AppendSeq(slices.Clone(g.strangers), maps.Keys(g.clientConns)) {
+		if _, promoted := next[conn.RemotePeer()]; promoted {
+			turnAway(conn, network.ConnSupplanted)
+		}
+	}
+	g.members = next
+}
+
+func (g *gate) role(id peer.ID) role {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.roleLocked(id)
+}
+
+func (g *gate) roleLocked(id peer.ID) role {
+	if _, ok := g.members[id]; ok {
+		return member
+	}
+	if key, ok := cluster.PeerKey(id); ok && g.listed(key) {
+		return client
+	}
+	return stranger
+}
+
+func (g *gate) clients() int {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return len(g.clientConns)
+}
+
+// connected keeps the clients that it has and refuses one too many. For the other
+// roles the newest connection is the likeliest to be of use, so the oldest goes.
+func (g *gate) connected(_ network.Network, conn network.Conn) {
+	g.handshakes.finished(conn)
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	switch id := conn.RemotePeer(); g.roleLocked(id) {
+	case member:
+		g.members[id] = displaceOldest(g.members[id], conn, maxMemberConnections)
+	case stranger:
+		g.strangers = displaceOldest(g.strangers, conn, maxStrangers)
+	case client:
+		if len(g.clientConns) >= g.maxClients {
+			turnAway(conn, network.ConnResourceLimitExceeded)
+			return
+		}
+		g.clientConns[conn] = struct{}{}
+	}
+}
+
+func (g *gate) disconnected(n network.Network, conn network.Conn) {
+	id := conn.RemotePeer()
+	if id != n.LocalPeer() && n.Connectedness(id) != network.Connected {
+		// The swarm stores the key of every visitor, and never forgets one.
+		n.Peerstore().RemovePeer(id)
+	}
+	same := func(c network.Conn) bool { return c == conn }
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	delete(g.clientConns, conn)
+	g.strangers = slices.DeleteFunc(g.strangers, same)
+	if conns, ok := g.members[id]; ok {
+		g.members[id] = slices.DeleteFunc(conns, same)
+	}
+}
+
+func displaceOldest(conns []network.Conn, newest network.Conn, most int) []network.Conn {
+	if len(conns) >= most {
+		turnAway(conns[0], network.ConnResourceLimitExceeded)
+		conns = slices.Delete(conns, 0, 1)
+	}
+	return append(conns, newest)
+}
+
+// turnAway does not wait, because a farewell to a stalled peer takes seconds.
+func turnAway(conn network.Conn, why network.ConnErrorCode) {
+	go func() { _ = conn.CloseWithError(why) }()
+}

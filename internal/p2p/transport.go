@@ -1,0 +1,98 @@
+package p2p
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"io"
+	"net"
+	"sync/atomic"
+
+	"github.com/libp2p/go-libp2p/core/connmgr"
+	"github.com/libp2p/go-libp2p/core/crypto"
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/protocol"
+	"github.com/libp2p/go-libp2p/core/sec"
+	"github.com/libp2p/go-libp2p/core/transport"
+	"github.com/libp2p/go-libp2p/p2p/muxer/yamux"
+	"github.com/libp2p/go-libp2p/p2p/net/upgrader"
+	"github.com/libp2p/go-libp2p/p2p/security/noise"
+	libp2ptls "github.com/libp2p/go-libp2p/p2p/security/tls"
+	libp2pquic "github.com/libp2p/go-libp2p/p2p/transport/quic"
+	"github.com/libp2p/go-libp2p/p2p/transport/quicreuse"
+	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
+	"github.com/quic-go/quic-go"
+)
+
+// TLS comes first because AES-GCM runs in hardware; BenchmarkLink compares them.
+// Noise is what every other libp2p implementation speaks.
+var bothSecurities = []protocol.ID{libp2ptls.ID, noise.ID}
+
+// newTransports returns TCP and QUIC, and what to close once they are done with.
+func newTransports(key crypto.PrivKey, g *gate, securities []protocol.ID) ([]transport.Transport, io.Closer, error) {
+	overTCP, err := newTCP(key, g, securities)
+	if err != nil {
+		return nil, nil, err
+	}
+	// The reset key is random because a restarted member's peers find their dead
+	// connections by silence anyway.
+	var reset quic.StatelessResetKey
+	var token quic.TokenGeneratorKey
+	rand.Read(reset[:])
+	rand.Read(token[:])
+	var bound quicBound
+	sockets, err := quicreuse.NewConnManager(reset, token, quicreuse.DisableReuseport(),
+		quicreuse.ConnContext(bound.admit), quicreuse.VerifySourceAddress(bound.crowded))
+	if err != nil {
+		return nil, nil, err
+	}
+	overQUIC, err := libp2pquic.NewTransport(key, sockets, nil, nil, &network.NullResourceManager{})
+	if err != nil {
+		return nil, nil, errors.Join(err, sockets.Close())
+	}
+	return []transport.Transport{overTCP, overQUIC}, sockets, nil
+}
+
+func newTCP(key crypto.PrivKey, g *gate, securities []protocol.ID) (transport.Transport, error) {
+	muxers := []upgrader.StreamMuxer{{ID: yamux.ID, Muxer: &muxer{gate: g}}}
+	secure := make([]sec.SecureTransport, len(securities))
+	for i, id := range securities {
+		var err error
+		if id == noise.ID {
+			secure[i], err = noise.New(id, key, muxers)
+		} else {
+			secure[i], err = libp2ptls.New(id, key, muxers)
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	var gater connmgr.ConnectionGater
+	if g != nil {
+		gater = g.handshakes
+	}
+	u, err := upgrader.New(secure, muxers, nil, nil, gater, upgrader.WithAcceptTimeout(handshakeTimeout))
+	if err != nil {
+		return nil, err
+	}
+	return tcp.NewTCPTransport(u, nil, nil, tcp.DisableReuseport(), tcp.WithConnectionTimeout(handshakeTimeout))
+}
+
+// quicBound counts inbound QUIC connections from their first packet on, since the
+// gate sees one only once its handshake is over.
+type quicBound struct {
+	open atomic.Int64
+}
+
+func (b *quicBound) admit(ctx context.Context, _ *quic.ClientInfo) (context.Context, error) {
+	if b.open.Add(1) > MaxClients+maxHandshakes {
+		b.open.Add(-1)
+		return ctx, errors.New("too many connections")
+	}
+	context.AfterFunc(ctx, func() { b.open.Add(-1) })
+	return ctx, nil
+}
+
+// crowded makes a newcomer prove its address first, so that forged packets
+// cannot take up the allowance.
+func (b *quicBound) crowded(net.Addr) bool { return b.open.Load() > maxHandshakes/4 }
