@@ -1,7 +1,9 @@
 package sim
 
 import (
+	"cmp"
 	"fmt"
+	"maps"
 	"math/rand/v2"
 	"runtime/debug"
 	"slices"
@@ -17,8 +19,9 @@ type Scenario struct {
 	Name, Summary string
 	// Adversaries names the ways in which faulty members may behave.
 	Adversaries []string
-	// MinNodes is the smallest cluster that makes sense.
-	MinNodes int
+	// MinNodes is the smallest cluster that makes sense, and MaxNodes the largest
+	// that can be run. Zero stands for limit.Members.
+	MinNodes, MaxNodes int
 	// Sizes are the cluster sizes that a sweep covers unless it is given one.
 	// Nil means 3, 4, 5 and 7.
 	Sizes []int
@@ -44,6 +47,15 @@ func (v *Violation) Error() string { return v.Property + " violated: " + v.Detai
 // Counts says how often each branch of interest was reached.
 type Counts map[string]int
 
+// String lists the branches by name, one to a line.
+func (c Counts) String() string {
+	var b strings.Builder
+	for _, branch := range slices.Sorted(maps.Keys(c)) {
+		fmt.Fprintf(&b, "%10d  %s\n", c[branch], branch)
+	}
+	return b.String()
+}
+
 // Result is the outcome of a run.
 type Result struct {
 	Case
@@ -61,8 +73,9 @@ type Result struct {
 // Check returns an error if the scenario cannot run a case. Zero nodes and an
 // empty adversary are fine: the seed picks them.
 func (s Scenario) Check(c Case) error {
-	if c.Nodes != 0 && (c.Nodes < s.MinNodes || c.Nodes > limit.Members) {
-		return fmt.Errorf("%s cannot run with %d nodes: choose from %d to %d", s.Name, c.Nodes, s.MinNodes, limit.Members)
+	most := cmp.Or(s.MaxNodes, limit.Members)
+	if c.Nodes != 0 && (c.Nodes < s.MinNodes || c.Nodes > most) {
+		return fmt.Errorf("%s cannot run with %d nodes: choose from %d to %d", s.Name, c.Nodes, s.MinNodes, most)
 	}
 	if c.Adversary != "" && !slices.Contains(s.Adversaries, c.Adversary) {
 		return fmt.Errorf("%s has no adversary %q: choose from %s", s.Name, c.Adversary, strings.Join(s.Adversaries, ", "))

@@ -20,6 +20,9 @@ import (
 // maxEvents ends a run that is busy without its clock getting anywhere.
 const maxEvents = 2_000_000
 
+// Honest is the adversary that controls no member.
+const Honest = "none"
+
 // epoch is when every run starts. It is not the zero time, which the protocols
 // use for "never".
 var epoch = time.Unix(1_000_000_000, 0)
@@ -110,6 +113,22 @@ func (w *World) Choose(k int) []int {
 	}
 	slices.Sort(members)
 	return members
+}
+
+// Liars picks the faulty members: usually f of them, and sometimes fewer. There
+// are none if the adversary is Honest.
+func (w *World) Liars(f int) []int {
+	if w.Adversary == Honest || f == 0 {
+		return nil
+	}
+	if w.Chance(0.2) {
+		f = 1 + w.Rand.IntN(f)
+	}
+	liars := w.Choose(f)
+	for _, member := range liars {
+		w.Name(member, fmt.Sprintf("member %d, a liar", member))
+	}
+	return liars
 }
 
 // Pick returns one of the options.

@@ -3,9 +3,16 @@ package catalog
 
 import (
 	"github.com/pawl-bft/pawl/internal/sim"
+	"github.com/pawl-bft/pawl/internal/sim/consensussim"
+	"github.com/pawl-bft/pawl/internal/sim/rbsim"
 )
 
 // All returns every scenario, in the order of the command's help.
 func All() []sim.Scenario {
-	return []sim.Scenario{}
+	return []sim.Scenario{
+		rbsim.Scenario(),
+		consensussim.MR(),
+		consensussim.MREndorsed(),
+		consensussim.BenOr(),
+	}
 }

@@ -2,19 +2,32 @@
 package simtest
 
 import (
+	"os"
+	"strconv"
 	"testing"
 
 	"github.com/pawl-bft/pawl/internal/sim"
 )
 
+// SeedsVariable names the environment variable that overrides how many seeds
+// Sweep runs.
+const SeedsVariable = "PAWL_SIM_SEEDS"
+
 // Sweep runs the seeds from 1 on across all sizes and adversaries. It fails the
 // test on a violation, and if one of the branches was never reached.
 func Sweep(t *testing.T, s sim.Scenario, seeds int, branches ...string) {
 	t.Helper()
+	if text := os.Getenv(SeedsVariable); text != "" {
+		var err error
+		if seeds, err = strconv.Atoi(text); err != nil || seeds < 1 {
+			t.Fatalf("%s is %q: set it to a positive number", SeedsVariable, text)
+		}
+	}
 	sum := s.Sweep(t.Context(), sim.Case{Seed: 1}, seeds)
 	if r := sum.Failed; r != nil {
-		t.Fatalf("%v\nreplay: %s", r.Violation, s.Replay(r.Case))
+		t.Fatalf("%s\n%v", s.Replay(r.Case), r.Violation)
 	}
+	t.Logf("%d runs of %s reached:\n%v", sum.Runs, s.Name, sum.Counts)
 	for _, branch := range branches {
 		if sum.Counts[branch] == 0 {
 			t.Errorf("%d runs of %s never reached %q", sum.Runs, s.Name, branch)
