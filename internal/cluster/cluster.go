@@ -14,7 +14,9 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	ma "github.com/multiformats/go-multiaddr"
 
+	"github.com/pawl-bft/pawl/consensus"
 	"github.com/pawl-bft/pawl/internal/limit"
+	"github.com/pawl-bft/pawl/internal/roster"
 	"github.com/pawl-bft/pawl/internal/signer"
 	"github.com/pawl-bft/pawl/wormhole"
 )
@@ -43,6 +45,9 @@ type Cluster struct {
 	Admins           Admins
 	// SnapshotInterval is how many bytes are ordered between two snapshots.
 	SnapshotInterval uint64
+	// Chain holds the fields above as roster version 0, and then the changes that
+	// the file records. Those fields never reflect a change: see MembersOf.
+	Chain roster.Chain
 }
 
 // Member is one node of a cluster.
@@ -91,14 +96,17 @@ func NewMember(number int, key ed25519.PublicKey, addresses []ma.Multiaddr, iden
 	}, nil
 }
 
-// New checks a description, puts it in order and computes its id. A snapshot
-// interval of zero stands for the default.
+// New checks a description, puts it in order, and computes its id and first
+// roster. A snapshot interval of zero stands for the default.
 func New(c Cluster) (*Cluster, error) {
 	c.Members = slices.SortedFunc(slices.Values(c.Members), func(a, b Member) int { return cmp.Compare(a.Number, b.Number) })
 	c.Admins.Keys = sortedKeys(c.Admins.Keys)
 	c.SnapshotInterval = cmp.Or(c.SnapshotInterval, DefaultSnapshotInterval)
 	if err := CheckMembers(c.Members); err != nil {
 		return nil, fmt.Errorf("members: %w", err)
+	}
+	if n := max(len(c.Writers.keys), len(c.Readers.keys), len(c.Admins.Keys)); n > limit.Keys {
+		return nil, fmt.Errorf("a list of %d keys, where the limit is %d; let clients share keys", n, limit.Keys)
 	}
 	if n := len(c.Admins.Keys); c.Admins.Threshold < min(1, n) || c.Admins.Threshold > n {
 		return nil, fmt.Errorf("admins.threshold: %d of %d admins cannot sign; use a number from %d to %d", c.Admins.Threshold, n, min(1, n), n)
@@ -107,6 +115,7 @@ func New(c Cluster) (*Cluster, error) {
 		return nil, fmt.Errorf("snapshot_interval: %d bytes is out of range; use 1KiB to 64GiB", c.SnapshotInterval)
 	}
 	c.ID = sha256.Sum256(c.canonical())
+	c.Chain = roster.NewChain(c.firstRoster())
 	return &c, nil
 }
 
@@ -140,7 +149,7 @@ func CheckMembers(members []Member) error {
 }
 
 // F is how many members may be faulty.
-func (c *Cluster) F() int { return (len(c.Members) - 1) / 2 }
+func (c *Cluster) F() int { return consensus.Faults(len(c.Members)) }
 
 // Quorum is n-f: how many members it takes to order a message.
 func (c *Cluster) Quorum() int { return len(c.Members) - c.F() }

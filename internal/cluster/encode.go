@@ -39,6 +39,12 @@ members:
 	if c.SnapshotInterval != DefaultSnapshotInterval {
 		b = fmt.Appendf(b, "\n# How much is ordered between two snapshots.\nsnapshot_interval: %s\n", config.FormatSize(c.SnapshotInterval))
 	}
+	if len(c.Chain) > 1 {
+		b = append(b, "\n# The changes since, each signed by the members before it. All above is the\n# cluster as it was made.\nchanges:\n"...)
+		for _, handover := range c.Chain[1:] {
+			b = fmt.Appendf(b, "  - %q\n", base64.StdEncoding.EncodeToString(handover.Bytes()))
+		}
+	}
 	return b
 }
 

@@ -11,13 +11,15 @@ import (
 	manet "github.com/multiformats/go-multiaddr/net"
 
 	"github.com/pawl-bft/pawl/internal/config"
+	"github.com/pawl-bft/pawl/internal/limit"
+	"github.com/pawl-bft/pawl/internal/roster"
 	"github.com/pawl-bft/pawl/internal/signer"
 )
 
 const (
 	fileVersion = 1
 	everyone    = "all"
-	restoreIt   = "copy it again from the file that \"pawl init\" wrote"
+	restoreIt   = "copy it again from a member's cluster file"
 )
 
 // Load reads a cluster file.
@@ -35,7 +37,7 @@ func Parse(path, text string) (*Cluster, error) {
 	if err != nil {
 		return nil, err
 	}
-	root := document.Root(fileVersion, "seed", "members", "writers", "readers", "admins", "snapshot_interval")
+	root := document.Root(fileVersion, "seed", "members", "writers", "readers", "admins", "snapshot_interval", "changes")
 	c := Cluster{
 		Seed:             readSeed(root.Field("seed").Require(restoreIt)),
 		Writers:          readAccess(root.Field("writers")),
@@ -53,6 +55,19 @@ func Parse(path, text string) (*Cluster, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
+	for _, item := range root.Field("changes").List() {
+		handover, err := roster.ParseHandover(readBase64(item))
+		if err == nil {
+			checked, err = checked.Extend(handover)
+		}
+		if err != nil {
+			item.Fail("%w; %s", err, restoreIt)
+			break
+		}
+	}
+	if err := document.Err(); err != nil {
+		return nil, err
+	}
 	return checked, nil
 }
 
@@ -61,8 +76,8 @@ func readMember(f config.Field) Member {
 	number := s.Field("number").Require("number the members from 1").Int(1, math.MaxInt32)
 	key := readKey(s.Field("key").Require("give the id that \"pawl key show\" prints for the node key"))
 	addresses := s.Field("addresses").Addresses()
-	if len(addresses) == 0 {
-		s.Field("addresses").Fail("missing; list at least one HOST:PORT")
+	if len(addresses) == 0 || len(addresses) > limit.Addresses {
+		s.Field("addresses").Fail("%d are listed; list 1 to %d, each as HOST:PORT", len(addresses), limit.Addresses)
 	}
 	if slices.ContainsFunc(addresses, manet.IsIPUnspecified) {
 		s.Field("addresses").Fail("nobody can dial 0.0.0.0 or [::]; give the member's own address here, and put the wildcard under \"listen\" in its node file")

@@ -169,8 +169,10 @@ func readWormholeAddress(f Field) string {
 
 func readRate(f Field) float64 {
 	rate, err := strconv.ParseFloat(f.scalar(), 64)
-	if err != nil || rate < 0 || math.IsNaN(rate) || math.IsInf(rate, 0) {
+	if err != nil {
 		f.Fail("%s will not do; write a number of signatures a second, or 0 for no cap", f.quoted())
+	} else if err := signer.CheckRate(rate); err != nil {
+		f.Fail("%w", err)
 	}
 	return rate
 }

@@ -2,6 +2,7 @@ package p2p
 
 import (
 	"crypto/ed25519"
+	"iter"
 	"maps"
 	"slices"
 	"sync"
@@ -10,6 +11,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/pawl-bft/pawl/internal/cluster"
+	"github.com/pawl-bft/pawl/internal/roster"
 )
 
 type role int
@@ -23,23 +25,35 @@ const (
 // gate bounds a member's inbound connections by the role of their keys. Addresses
 // play no part, since a crowd of clients and a member may share one.
 type gate struct {
-	listed     func(ed25519.PublicKey) bool
+	cluster    *cluster.Cluster
+	operator   ed25519.PublicKey
 	handshakes *handshakes
 	maxClients int
 
-	mu sync.Mutex
+	mu     sync.Mutex
+	roster *roster.Roster
 	// The lists are oldest first.
 	members     map[peer.ID][]network.Conn
 	strangers   []network.Conn
 	clientConns map[network.Conn]struct{}
 }
 
-func newGate(listed func(ed25519.PublicKey) bool) *gate {
-	return &gate{listed: listed, handshakes: newHandshakes(), maxClients: MaxClients, clientConns: map[network.Conn]struct{}{}}
+func newGate(c *cluster.Cluster, operator ed25519.PublicKey) *gate {
+	g := &gate{
+		cluster:     c,
+		operator:    operator,
+		handshakes:  newHandshakes(),
+		maxClients:  MaxClients,
+		roster:      c.Chain.Latest(),
+		members:     map[peer.ID][]network.Conn{},
+		clientConns: map[network.Conn]struct{}{},
+	}
+	for _, m := range g.roster.Members {
+		g.members[cluster.PeerID(m.Key[:])] = nil
+	}
+	return g
 }
 
-// setMembers closes the connections of every peer whose role changes, because
-// they were given the windows of the old role.
 func (g *gate) setMembers(members []cluster.Member) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
@@ -48,17 +62,31 @@ func (g *gate) setMembers(members []cluster.Member) {
 		next[m.PeerID] = g.members[m.PeerID]
 		delete(g.members, m.PeerID)
 	}
-	for _, conns := range g.members {
-		for _, conn := range conns {
-			turnAway(conn, network.ConnGated)
-		}
+	former := g.members
+	g.members = next
+	for _, conns := range former {
+		g.closeMiscast(slices.Values(conns), member)
 	}
-	for _, conn := range slices.AppendSeq(slices.Clone(g.strangers), maps.Keys(g.clientConns)) {
-		if _, promoted := next[conn.RemotePeer()]; promoted {
+	g.closeMiscast(maps.Keys(g.clientConns), client)
+	g.closeMiscast(slices.Values(g.strangers), stranger)
+}
+
+func (g *gate) setRoster(r *roster.Roster) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.roster = r
+	g.closeMiscast(maps.Keys(g.clientConns), client)
+	g.closeMiscast(slices.Values(g.strangers), stranger)
+}
+
+// closeMiscast makes a peer whose role has changed connect again, because its
+// connection has the allowance of the old role.
+func (g *gate) closeMiscast(conns iter.Seq[network.Conn], was role) {
+	for conn := range conns {
+		if g.roleLocked(conn.RemotePeer()) != was {
 			turnAway(conn, network.ConnSupplanted)
 		}
 	}
-	g.members = next
 }
 
 func (g *gate) role(id peer.ID) role {
@@ -71,7 +99,12 @@ func (g *gate) roleLocked(id peer.ID) role {
 	if _, ok := g.members[id]; ok {
 		return member
 	}
-	if key, ok := cluster.PeerKey(id); ok && g.listed(key) {
+	public, ok := cluster.PeerKey(id)
+	if !ok {
+		return stranger
+	}
+	key := roster.Key(public)
+	if g.roster.Writers.Allows(key) || g.cluster.MayRead(g.roster, key) || g.roster.Admins.Has(key) || public.Equal(g.operator) {
 		return client
 	}
 	return stranger

@@ -30,6 +30,7 @@ import (
 	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/pawl-bft/pawl/internal/cluster"
+	"github.com/pawl-bft/pawl/internal/roster"
 )
 
 // Host is a libp2p host.
@@ -47,7 +48,7 @@ type Host struct {
 type MemberOptions struct {
 	// Cluster says which keys are members and clients.
 	Cluster *cluster.Cluster
-	// Self is the member that the host serves.
+	// Self is the member that the host serves. It may be one that a change added.
 	Self cluster.Member
 	Key  ed25519.PrivateKey
 	// Listen defaults to Self's addresses.
@@ -60,13 +61,7 @@ func NewMemberHost(ctx context.Context, o MemberOptions) (*Host, error) {
 		return nil, fmt.Errorf("the node key is %s, but the cluster file lists %s for member %d; check \"key\" and \"member\" in the node's settings",
 			cluster.PeerID(public), o.Self.PeerID, o.Self.Number)
 	}
-	operator := cluster.PublicKey(cluster.OperatorKey(o.Key))
-	g := newGate(func(key ed25519.PublicKey) bool {
-		array := [ed25519.PublicKeySize]byte(key)
-		return o.Cluster.Writers.Allows(array) || o.Cluster.Readers.Allows(array) || key.Equal(operator) ||
-			slices.ContainsFunc(o.Cluster.Admins.Keys, func(admin ed25519.PublicKey) bool { return key.Equal(admin) })
-	})
-	g.setMembers(o.Cluster.Members)
+	g := newGate(o.Cluster, cluster.PublicKey(cluster.OperatorKey(o.Key)))
 	h, err := newHost(o.Key, g, bothSecurities)
 	if err != nil {
 		return nil, err
@@ -137,6 +132,10 @@ func newHost(key ed25519.PrivateKey, g *gate, securities []protocol.ID) (_ *Host
 	}
 	return h, nil
 }
+
+// SetRoster tells a member's host which keys are now clients. It starts with the
+// latest roster of the cluster file. Links.SetMembers says which are members.
+func (h *Host) SetRoster(r *roster.Roster) { h.gate.setRoster(r) }
 
 // Close drops every connection and frees the ports.
 func (h *Host) Close() (err error) {
