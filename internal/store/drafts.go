@@ -69,11 +69,12 @@ func (s *Store) Drafts(stream int) ([]Frame, error) {
 	var damage error
 	for _, d := range s.peekStream(stream).drafts {
 		_, payload, err := s.readRecord(d.at, kindDraft, stream, d.position)
-		switch {
+		switch found := asDamage(err); {
 		case err == nil:
 			frames = append(frames, Frame{Stream: stream, Position: d.position, Payload: payload})
-		case asDamage(err) != nil:
-			damage = err
+		case found != nil:
+			// It names no frame, since no peer has a draft to mend it with.
+			damage = d.at.damage(fmt.Sprintf("%s (draft %d of stream %d)", found.Reason, d.position, stream))
 		default:
 			return nil, err
 		}

@@ -11,7 +11,8 @@ const densePoints = 256
 const idleCommits = 2
 
 // DropSnapshots drops the bodies and vouchers of the snapshots below an
-// instance, but never the latest. Pruning can still stop at their points.
+// instance. Pruning can still stop at their points. It spares the latest, and
+// the one at which the log starts, from which any index can be rebuilt.
 func (s *Store) DropSnapshots(below uint64) error {
 	s.committing.Lock()
 	defer s.committing.Unlock()
@@ -19,9 +20,10 @@ func (s *Store) DropSnapshots(below uint64) error {
 		return err
 	}
 	points := s.listPoints()
+	hasBase := s.currentMeta().base.manifest != nil
 	var kept []pointRef
 	for i, ref := range points {
-		if ref.instance < below && i < len(points)-1 {
+		if ref.instance < below && i < len(points)-1 && (i > 0 || !hasBase) {
 			ref.hasBody = false
 		}
 		if i == 0 || ref.hasBody || i >= len(points)-densePoints || ref.segment != points[i-1].segment {

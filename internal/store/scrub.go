@@ -79,15 +79,24 @@ func (c *scrubber) frames() error {
 		last := c.LastPosition(stream)
 		for position := c.FirstPosition(stream); position <= last; position = max(position+1, c.FirstPosition(stream)) {
 			f, err := c.Frame(stream, position)
-			if err := c.step(headerSize+len(f.Certificate)+len(f.Payload), err); err != nil {
+			if err := c.record(len(f.Certificate)+len(f.Payload), err); err != nil {
 				return err
 			}
-			if d := c.pending; d != nil {
-				c.named[place{d.File, d.Offset}] = true
-			}
+		}
+		_, err := c.Drafts(stream)
+		if err := c.record(0, err); err != nil {
+			return err
 		}
 	}
 	return c.flush()
+}
+
+func (c *scrubber) record(body int, err error) error {
+	err = c.step(headerSize+body, err)
+	if d := c.pending; d != nil {
+		c.named[place{d.File, d.Offset}] = true
+	}
+	return err
 }
 
 func (c *scrubber) segments() error {
