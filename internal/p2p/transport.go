@@ -21,6 +21,7 @@ import (
 	libp2pquic "github.com/libp2p/go-libp2p/p2p/transport/quic"
 	"github.com/libp2p/go-libp2p/p2p/transport/quicreuse"
 	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
+	ma "github.com/multiformats/go-multiaddr"
 	"github.com/quic-go/quic-go"
 )
 
@@ -41,7 +42,7 @@ func newTransports(key crypto.PrivKey, g *gate, securities []protocol.ID) ([]tra
 	rand.Read(reset[:])
 	rand.Read(token[:])
 	var bound quicBound
-	sockets, err := quicreuse.NewConnManager(reset, token, quicreuse.DisableReuseport(),
+	sockets, err := quicreuse.NewConnManager(reset, token,
 		quicreuse.ConnContext(bound.admit), quicreuse.VerifySourceAddress(bound.crowded))
 	if err != nil {
 		return nil, nil, err
@@ -75,7 +76,38 @@ func newTCP(key crypto.PrivKey, g *gate, securities []protocol.ID) (transport.Tr
 	if err != nil {
 		return nil, err
 	}
-	return tcp.NewTCPTransport(u, nil, nil, tcp.DisableReuseport(), tcp.WithConnectionTimeout(handshakeTimeout))
+	t, err := tcp.NewTCPTransport(u, nil, nil, tcp.DisableReuseport(), tcp.WithConnectionTimeout(handshakeTimeout))
+	return quietTCP{t}, err
+}
+
+// quietTCP keeps a clean stop quiet. libp2p logs an error when a listener is
+// closed between two accepts.
+type quietTCP struct{ *tcp.TcpTransport }
+
+func (t quietTCP) Listen(address ma.Multiaddr) (transport.Listener, error) {
+	l, err := t.TcpTransport.Listen(address)
+	if err != nil {
+		return nil, err
+	}
+	return &quietListener{Listener: l}, nil
+}
+
+type quietListener struct {
+	transport.Listener
+	closed atomic.Bool
+}
+
+func (l *quietListener) Close() error {
+	l.closed.Store(true)
+	return l.Listener.Close()
+}
+
+func (l *quietListener) Accept() (transport.CapableConn, error) {
+	conn, err := l.Listener.Accept()
+	if err != nil && l.closed.Load() {
+		err = transport.ErrListenerClosed
+	}
+	return conn, err
 }
 
 // quicBound counts inbound QUIC connections from their first packet on, since the
