@@ -13,7 +13,7 @@ import (
 
 // The reasons why a checkpoint is refused.
 var (
-	ErrMalformed      = errors.New("malformed checkpoint")
+	ErrMalformed      = errors.New("malformed")
 	ErrOtherCluster   = errors.New("the checkpoint belongs to another cluster")
 	ErrSignature      = errors.New("a signature does not match the checkpoint")
 	ErrRepeatedSigner = errors.New("a signer is counted twice")
@@ -54,18 +54,18 @@ func Peek(cluster [32]byte, note []byte) (Checkpoint, error) {
 	text, _, found := bytes.Cut(note, []byte("\n\n"))
 	lines := strings.SplitN(string(text), "\n", 4)
 	if !found || len(lines) != 3 {
-		return Checkpoint{}, fmt.Errorf("%w: it needs an origin, a size, a root, an empty line and signatures", ErrMalformed)
+		return Checkpoint{}, fmt.Errorf("%w: a checkpoint needs an origin, a size, a root, an empty line and signatures", ErrMalformed)
 	}
 	if origin := Origin(cluster); lines[0] != origin {
 		return Checkpoint{}, fmt.Errorf("%w: it names %.80q, and the cluster file gives %q", ErrOtherCluster, lines[0], origin)
 	}
 	size, err := strconv.ParseUint(lines[1], 10, 64)
 	if err != nil || size > MaxSize || strconv.FormatUint(size, 10) != lines[1] {
-		return Checkpoint{}, fmt.Errorf("%w: %.30q is not a size", ErrMalformed, lines[1])
+		return Checkpoint{}, fmt.Errorf("%w: %.30q is not the size of a log", ErrMalformed, lines[1])
 	}
 	root, err := ParseHash(lines[2])
 	if err != nil {
-		return Checkpoint{}, fmt.Errorf("%w: its root: %w", ErrMalformed, err)
+		return Checkpoint{}, fmt.Errorf("%w: the checkpoint's root: %w", ErrMalformed, err)
 	}
 	return Checkpoint{Size: size, Root: root}, nil
 }

@@ -62,7 +62,7 @@ func (c Committee) Assemble(checkpoint Checkpoint, signatures map[int][]byte) (C
 // keeps. Signatures under other keys are ignored, as the format asks.
 func (c Committee) Open(text []byte) (Cosigned, error) {
 	if len(text) > MaxNoteSize {
-		return Cosigned{}, fmt.Errorf("%w: %d bytes, where the limit is %d", ErrMalformed, len(text), MaxNoteSize)
+		return Cosigned{}, fmt.Errorf("%w: a checkpoint of %d bytes, where the limit is %d", ErrMalformed, len(text), MaxNoteSize)
 	}
 	checkpoint, err := Peek(c.Cluster, text)
 	if err != nil {

@@ -8,11 +8,14 @@ import (
 
 	"github.com/pawl-bft/pawl/atomicbcast"
 	"github.com/pawl-bft/pawl/internal/ledger"
+	"github.com/pawl-bft/pawl/internal/roster"
+	"github.com/pawl-bft/pawl/wormhole"
 )
 
 // Errors that a Backend returns or wraps, and that clients tell apart. Any other
 // error tells the client to try another member.
 var (
+	ErrNotAllowed     = errors.New("not allowed")
 	ErrOutOfTurn      = errors.New("the batch is not the next of its session")
 	ErrSessionExpired = errors.New("the session has expired")
 	ErrOverloaded     = errors.New("the member is overloaded")
@@ -42,6 +45,17 @@ type Backend interface {
 	// returns at once, with the zero value if there is none yet.
 	Checkpoint(ctx context.Context, size uint64) (ledger.Cosigned, error)
 
+	// Chain returns the verified handovers. It must reach the signers of every
+	// checkpoint that Checkpoint has returned. It is called for every response.
+	Chain() roster.Chain
+
+	// Roster returns the roster in force, which rules access. It is called for
+	// every batch.
+	Roster() *roster.Roster
+
+	// Waive takes the admins' waiver for a restart. A refusal wraps ErrInvalid.
+	Waive(ctx context.Context, waiver *roster.Change) error
+
 	// Tree returns the log's Merkle tree. A state transfer may replace it.
 	Tree() *ledger.Tree
 
@@ -50,7 +64,7 @@ type Backend interface {
 	Batch(index uint64) (first uint64, encoded []byte, err error)
 
 	// Result waits until the member has applied the entry at index, and returns
-	// the result if that entry was the session's command of that sequence.
+	// the result if that entry was the session's command or change of that sequence.
 	// Otherwise it fails with ErrResultGone. A session sends one command at a time.
 	Result(ctx context.Context, session atomicbcast.Session, sequence, index uint64) ([]byte, error)
 
@@ -91,4 +105,9 @@ type Status struct {
 	Wormhole string
 	// Version is the release that the member runs.
 	Version string
+	Epoch   uint64
+	// Stream numbers the member's own stream.
+	Stream int
+	// Gap is where the wormhole stands, if that stream cannot go on.
+	Gap *wormhole.Mark
 }

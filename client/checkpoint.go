@@ -1,0 +1,156 @@
+package client
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/pawl-bft/pawl/internal/ledger"
+	"github.com/pawl-bft/pawl/internal/wire"
+)
+
+// Checkpoint is the state of the log at one size, signed by f+1 members. The
+// zero value stands for the empty log.
+type Checkpoint struct {
+	Size uint64
+	// Root is the RFC 6962 Merkle root of the first Size entries.
+	Root [32]byte
+	// Note is the checkpoint as a signed note.
+	Note []byte
+	// Text is what to keep for a Verifier: the note, after the handovers that
+	// lead to its signers if the cluster has changed.
+	Text []byte
+	// Signers lists the members that signed it.
+	Signers []int
+}
+
+func (v view) export(c ledger.Cosigned) Checkpoint {
+	return Checkpoint{Size: c.Size, Root: c.Root, Note: bytes.Clone(c.Note), Text: v.attach(c.Size, c.Note), Signers: slices.Clone(c.Signers)}
+}
+
+// Checkpoint returns the newest checkpoint. It needs f+1 members, and covers all
+// that was acknowledged before the call as long as the correct ones answer.
+func (c *Client) Checkpoint(ctx context.Context) (Checkpoint, error) {
+	head, err := c.survey(ctx, false, true)
+	return c.present().export(head), err
+}
+
+// grace is how long a thorough survey waits for the members beyond those it needs.
+const grace = 500 * time.Millisecond
+
+// survey returns the largest checkpoint that the members show, once f+1 have
+// answered, or anyOne. A thorough survey also hears the rest if they answer soon:
+// the first f+1 might be f liars and one correct member that lags.
+func (c *Client) survey(ctx context.Context, anyOne, thorough bool) (ledger.Cosigned, error) {
+	return underOneMembership(ctx, c, func(ctx context.Context, p *membership) (ledger.Cosigned, error) {
+		began, missing := time.Now(), p.quorum()
+		if anyOne {
+			missing = 1
+		}
+		replies := askAll(ctx, c, p.members, func(ctx context.Context, m *member) (ledger.Cosigned, error) {
+			return c.head(ctx, m, thorough)
+		})
+		var late <-chan time.Time
+		heard, refusals := map[*member]bool{}, tally{}
+		for waiting := thorough; missing > 0 || (waiting && len(heard) < len(p.members)); {
+			select {
+			case r := <-replies:
+				heard[r.member] = true
+				refusals.note(r.member, r.err)
+				if err := refusals.verdict(p); err != nil && missing > 0 {
+					return ledger.Cosigned{}, err
+				}
+				if r.err != nil {
+					continue
+				}
+				if missing--; missing == 0 {
+					late = time.After(max(grace, time.Since(began)))
+				}
+			case <-late:
+				waiting = false
+			case <-p.superseded:
+				return ledger.Cosigned{}, errSuperseded
+			case <-ctx.Done():
+				return ledger.Cosigned{}, refusals.explain(p, c.stopped(ctx))
+			}
+		}
+		return c.newest.afterSurvey(!anyOne), nil
+	})
+}
+
+func (c *Client) head(ctx context.Context, m *member, settle bool) (ledger.Cosigned, error) {
+	a, err := m.call(ctx, &wire.ClientRequest{Call: &wire.ClientRequest_Head{Head: &wire.HeadRequest{Settle: settle}}})
+	switch {
+	case err != nil:
+		return ledger.Cosigned{}, err
+	case a.GetHead() == nil:
+		return ledger.Cosigned{}, errWrongAnswer
+	case len(a.GetHead().GetCheckpoint()) == 0:
+		return ledger.Cosigned{}, nil
+	}
+	return c.open(a.GetHead().GetCheckpoint())
+}
+
+var errWrongAnswer = falseAnswer(errors.New("it answers another request"))
+
+// open verifies a checkpoint that a member sent.
+func (c *Client) open(note []byte) (ledger.Cosigned, error) {
+	checkpoint, err := c.present().open(note)
+	if err == nil {
+		err = c.newest.observe(checkpoint)
+	}
+	if err != nil {
+		return ledger.Cosigned{}, falseAnswer(err)
+	}
+	return checkpoint, nil
+}
+
+// newest is the largest checkpoint that the client has seen, so that its view of
+// the log never goes back.
+type newest struct {
+	mu         sync.Mutex
+	checkpoint ledger.Cosigned
+	surveyed   time.Time
+}
+
+func (n *newest) observe(c ledger.Cosigned) error {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	switch {
+	case c.Size > n.checkpoint.Size:
+		n.checkpoint = c
+	case c.Size > 0 && c.Size == n.checkpoint.Size && c.Root != n.checkpoint.Root:
+		return errors.New("two cosigned checkpoints of one size differ, so more than f members are faulty")
+	}
+	return nil
+}
+
+func (n *newest) afterSurvey(byQuorum bool) ledger.Cosigned {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if byQuorum {
+		n.surveyed = time.Now()
+	}
+	return n.checkpoint
+}
+
+// recentSize returns a size that the log had reached within the last moment.
+func (c *Client) recentSize(ctx context.Context) (uint64, error) {
+	c.newest.mu.Lock()
+	size, age := c.newest.checkpoint.Size, time.Since(c.newest.surveyed)
+	c.newest.mu.Unlock()
+	if age < safeIdle/2 {
+		return size, nil
+	}
+	head, err := c.survey(ctx, false, false)
+	return head.Size, err
+}
+
+func (n *newest) size() uint64 {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return n.checkpoint.Size
+}

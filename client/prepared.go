@@ -1,0 +1,78 @@
+package client
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/pawl-bft/pawl/atomicbcast"
+)
+
+// Prepared is one signed message or command. Its bytes may be stored, and sent
+// any number of times by any client with the same key. It is ordered at most
+// once, and each try gives the same index and result, or ErrSessionExpired or
+// ErrResultGone once the members have forgotten it.
+type Prepared []byte
+
+// Prepare signs data without sending it.
+func (c *Client) Prepare(ctx context.Context, kind Kind, data []byte) (Prepared, error) {
+	if err := errors.Join(checkSize(data), c.mayWrite(ctx, atomicbcast.Kind(kind))); err != nil {
+		return nil, err
+	}
+	size, err := c.recentSize(ctx)
+	if err != nil {
+		return nil, err
+	}
+	header := atomicbcast.BatchHeader{Session: c.newIdentity(size), Kind: atomicbcast.Kind(kind)}
+	batch, err := atomicbcast.NewBatch(c.present().cluster.ID, header, [][]byte{data}, c.sign)
+	if err != nil {
+		return nil, err
+	}
+	return batch.Bytes(), nil
+}
+
+// SubmitPrepared is Submit for a prepared message.
+func (c *Client) SubmitPrepared(ctx context.Context, message Prepared) (uint64, error) {
+	p, err := c.place(ctx, message, Message)
+	return p.index, err
+}
+
+// ExecutePrepared is Execute for a prepared command.
+func (c *Client) ExecutePrepared(ctx context.Context, command Prepared) ([]byte, error) {
+	return c.execute(ctx, command, Command)
+}
+
+func (c *Client) execute(ctx context.Context, command Prepared, kind Kind) ([]byte, error) {
+	p, err := c.place(ctx, command, kind)
+	if err != nil {
+		return nil, err
+	}
+	if err := c.commands.enter(ctx); err != nil {
+		return nil, outcomeUnknown(err)
+	}
+	defer c.commands.leave()
+	return c.result(ctx, p)
+}
+
+func (c *Client) place(ctx context.Context, prepared Prepared, kind Kind) (placement, error) {
+	// A lane may still be writing the batch after this call has returned.
+	batch, err := atomicbcast.ParseBatch(bytes.Clone(prepared))
+	switch {
+	case err != nil:
+		return placement{}, err
+	case Kind(batch.Kind) != kind || batch.Len() != 1 || batch.Sequence != 0:
+		return placement{}, fmt.Errorf("the bytes are not a prepared %s", kind)
+	case batch.Session.Client != c.public || !batch.Authentic(c.present().cluster.ID):
+		return placement{}, fmt.Errorf("the %s was prepared for another key or cluster, or has been changed", kind)
+	}
+	if err := c.commands.enter(ctx); err != nil {
+		return placement{}, err
+	}
+	defer c.commands.leave()
+	s := c.newSession(ctx, batch.Kind)
+	defer s.cancel()
+	placed := make(chan placement, 1)
+	s.launch(batch, []chan<- placement{placed})
+	return s.start().await(ctx, placed)
+}

@@ -1,0 +1,173 @@
+package client
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/pawl-bft/pawl/internal/limit"
+	"github.com/pawl-bft/pawl/internal/wire"
+	"github.com/pawl-bft/pawl/wormhole"
+)
+
+// statusPatience is how long a member has to describe itself.
+const statusPatience = 3 * time.Second
+
+// StateOrdering is the state of a member that takes part in ordering.
+const StateOrdering = "ordering"
+
+// Status is what the members say of themselves. Nothing in it is proved.
+type Status struct {
+	Members []MemberStatus `json:"members"`
+	// Needed is f+1, the number of members that it takes to vouch for anything.
+	Needed int `json:"needed"`
+	// RosterVersion counts the changes of members or keys.
+	RosterVersion uint64 `json:"roster_version"`
+}
+
+// MemberStatus is one member's account. Its strings are safe to print.
+type MemberStatus struct {
+	Member    int  `json:"member"`
+	Reachable bool `json:"reachable"`
+	// Error says why there is no account.
+	Error string `json:"error,omitempty"`
+	// State is StateOrdering, "catching up", "waiting for members", "waiting for
+	// its wormhole" or "waiting for its disk". Reason may say more.
+	State  string `json:"state,omitempty"`
+	Reason string `json:"reason,omitempty"`
+	// Size counts the entries that the member has ordered, and CosignedSize those
+	// under its newest checkpoint.
+	Size         uint64 `json:"size"`
+	CosignedSize uint64 `json:"cosigned_size"`
+	// FirstIndex is the first entry that it keeps.
+	FirstIndex uint64 `json:"first_index"`
+	// Instance is the latest instance that it has decided.
+	Instance  uint64 `json:"instance"`
+	Linked    []int  `json:"linked"`
+	Suspected []int  `json:"suspected"`
+	Convicted []int  `json:"convicted"`
+	// Wormhole is the kind of its wormhole.
+	Wormhole string `json:"wormhole,omitempty"`
+	// Attested says that enrolment traced the member's TPM to its maker. It comes
+	// from the cluster's records and not from the member.
+	Attested bool   `json:"attested"`
+	Version  string `json:"version,omitempty"`
+	// Epoch counts restarts after a blackout, and Stream numbers the member's stream.
+	Epoch  uint64 `json:"epoch"`
+	Stream int    `json:"stream"`
+	// Gap is where its wormhole stands, if its stream cannot go on.
+	Gap *wormhole.Mark `json:"gap,omitempty"`
+}
+
+// Status asks every member at once. One that fails is reported as such.
+func (c *Client) Status(ctx context.Context) Status {
+	ctx, unbind := c.bound(ctx)
+	defer unbind()
+	for {
+		p := c.present()
+		status := Status{Members: make([]MemberStatus, len(p.members)), Needed: p.quorum(), RosterVersion: p.latest().Version}
+		round, cancel := context.WithTimeout(ctx, statusPatience)
+		var all sync.WaitGroup
+		for i, m := range p.members {
+			all.Go(func() { status.Members[i] = m.status(round) })
+		}
+		all.Wait()
+		cancel()
+		if c.present() == p {
+			return status
+		}
+	}
+}
+
+func (m *member) status(ctx context.Context) MemberStatus {
+	a, err := m.call(ctx, &wire.ClientRequest{Call: &wire.ClientRequest_Status{Status: &wire.StatusRequest{}}})
+	r := a.GetStatus()
+	status := MemberStatus{
+		Member:       m.number,
+		Reachable:    r != nil,
+		State:        printable(r.GetState()),
+		Reason:       printable(r.GetReason()),
+		Size:         r.GetSize(),
+		CosignedSize: r.GetCosignedSize(),
+		FirstIndex:   r.GetFirstIndex(),
+		Instance:     r.GetInstance(),
+		Linked:       memberSet(r.GetLinked()),
+		Suspected:    memberSet(r.GetSuspected()),
+		Convicted:    memberSet(r.GetConvicted()),
+		Wormhole:     printable(r.GetWormhole()),
+		Version:      printable(r.GetVersion()),
+		Attested:     m.seat.Wormhole.Attested,
+		Epoch:        r.GetEpoch(),
+		Stream:       int(r.GetStream()),
+	}
+	if gap := r.GetGap(); gap != nil {
+		status.Gap = &wormhole.Mark{ID: gap.GetId()}
+		copy(status.Gap.Journal[:], gap.GetJournal())
+	}
+	switch {
+	case r != nil:
+	case ctx.Err() != nil:
+		status.Error = describe(context.Cause(ctx))
+	case err != nil:
+		status.Error = describe(err)
+	default:
+		status.Error = describe(errWrongAnswer)
+	}
+	return status
+}
+
+func memberSet(numbers []uint32) []int {
+	set := []int{}
+	for _, n := range numbers[:min(len(numbers), limit.Members)] {
+		set = append(set, int(n))
+	}
+	slices.Sort(set)
+	return slices.Compact(set)
+}
+
+// Convicted lists the members that f+1 members have convicted.
+func (s Status) Convicted() []int {
+	var convicted []int
+	for _, accused := range s.Members {
+		accusers := 0
+		for _, m := range s.Members {
+			if slices.Contains(m.Convicted, accused.Member) {
+				accusers++
+			}
+		}
+		if accusers >= s.Needed {
+			convicted = append(convicted, accused.Member)
+		}
+	}
+	return convicted
+}
+
+// Spare returns how many more members may fail before ordering stops. It is
+// negative if it has stopped.
+func (s Status) Spare() int {
+	convicted := s.Convicted()
+	able := map[int]MemberStatus{}
+	for _, m := range s.Members {
+		if m.State == StateOrdering && !slices.Contains(convicted, m.Member) {
+			able[m.Member] = m
+		}
+	}
+	// Members pass on each other's frames, so a path of links is as good as a link.
+	largest := 0
+	for start := range able {
+		group := []int{start}
+		for i := 0; i < len(group); i++ {
+			for _, other := range able[group[i]].Linked {
+				if slices.Contains(able[other].Linked, group[i]) && !slices.Contains(group, other) {
+					group = append(group, other)
+				}
+			}
+		}
+		largest = max(largest, len(group))
+	}
+	return largest - (len(s.Members) - s.Needed + 1)
+}
+
+// CanOrder reports whether enough members are ordering, and linked to each other.
+func (s Status) CanOrder() bool { return s.Spare() >= 0 }

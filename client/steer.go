@@ -1,0 +1,147 @@
+package client
+
+import (
+	"time"
+)
+
+// steering is a session's choice of member.
+type steering struct {
+	lanes map[*member]*lane
+	// active is the lane that gets new batches, and chosen is when it became so.
+	active *lane
+	chosen time.Time
+	last   *member
+	// hint is the member that the next lone message should go to, or 0.
+	hint int
+	// resting holds members that have just failed, until they may be tried again.
+	resting map[*member]time.Time
+
+	// gap is the patience between acknowledgements, and backlog that for one
+	// batch from start to end.
+	gap, backlog patience
+	// moves and refusals are counted since the last acknowledgement.
+	moves    int
+	refusals tally
+}
+
+func newSteering() steering {
+	return steering{
+		lanes:    map[*member]*lane{},
+		resting:  map[*member]time.Time{},
+		gap:      newPatience(leastPatience),
+		backlog:  newPatience(leastBacklogPatience),
+		refusals: tally{},
+	}
+}
+
+// steer sees that a member has every batch in flight, and moves on from one that
+// is overdue. It returns when to look again.
+func (s *session) steer() time.Time {
+	for m, l := range s.lanes {
+		if !s.client.present().has(m) {
+			s.drop(l)
+		}
+	}
+	s.followHint()
+	if s.active != nil && time.Now().After(s.deadline()) {
+		s.active.member.blame(errSlow)
+		s.active = nil
+		s.moves++
+		for _, f := range s.flights {
+			f.overdue = true
+		}
+	}
+	if s.active == nil {
+		for _, m := range s.client.inTurn(s.last) {
+			if time.Now().After(s.resting[m]) {
+				s.choose(m)
+				break
+			}
+		}
+	}
+	if s.active == nil || !s.feed(s.active) {
+		return time.Now().Add(retryPause)
+	}
+	return s.deadline()
+}
+
+// deadline is when the active member is overdue. Heartbeats can only show that
+// it is dead sooner than that. They buy it no time.
+func (s *session) deadline() time.Time {
+	// Each fruitless tour of the members doubles the wait.
+	const mostDoublings = 4
+	doublings := min(s.moves/len(s.client.present().members), mostDoublings)
+	given := later(s.flights[0].sealed, s.chosen)
+	waiting := later(given, s.progress)
+	silence := max(leastPatience, s.gap.limit/4)
+	return sooner(
+		later(waiting, *s.active.heard.Load()).Add(silence<<doublings),
+		sooner(waiting.Add(s.gap.limit<<doublings), given.Add(max(s.backlog.limit, s.gap.limit)<<doublings)),
+	)
+}
+
+// followHint moves to the member that coordinates next, which can put a batch and
+// its proposal under one signature. It never waits for a connection.
+func (s *session) followHint() {
+	hint := s.hint
+	if s.hint = 0; hint == 0 || s.active == nil || s.active.member.number == hint {
+		return
+	}
+	if m := s.client.present().member(hint); m != nil && !m.avoided() && m.connected() {
+		s.choose(m)
+	}
+}
+
+func (s *session) choose(m *member) {
+	l := s.lanes[m]
+	if l == nil {
+		l = s.openLane(m)
+	}
+	s.active, s.last, s.chosen = l, m, time.Now()
+	if !s.holdsOldest(l) {
+		l.since = s.chosen
+	}
+}
+
+// feed gives the lane the batches that it lacks. It drops a lane that has not
+// even sent a window of earlier ones.
+func (s *session) feed(l *lane) bool {
+	for _, f := range s.flights {
+		if f.batch.Sequence < l.next {
+			continue
+		}
+		select {
+		case l.out <- f.batch:
+			l.next = f.batch.Sequence + uint64(f.batch.Len())
+			l.member.ask()
+		default:
+			s.drop(l)
+			return false
+		}
+	}
+	return true
+}
+
+func (s *session) holdsOldest(l *lane) bool {
+	return len(s.flights) > 0 && l.next > s.flights[0].batch.Sequence
+}
+
+func (s *session) drop(l *lane) {
+	l.close()
+	delete(s.lanes, l.member)
+	if s.active == l {
+		s.active = nil
+	}
+}
+
+// learn notes that l was the first to acknowledge f, the oldest batch in flight.
+func (s *session) learn(l *lane, f *flight) {
+	given := later(f.sealed, l.since)
+	s.gap.learn(time.Since(later(given, s.progress)), s.moves > 0)
+	s.backlog.learn(time.Since(given), f.overdue)
+	if l == s.active {
+		l.member.pardon()
+	}
+	s.moves = 0
+	clear(s.refusals)
+}
