@@ -21,9 +21,9 @@ import (
 // Document is a parsed file. Reading its fields never fails: the document keeps
 // the first mistake, so that a caller reads them all and then asks Err once.
 type Document struct {
-	path string
-	root map[string]any
-	err  error
+	path, format string
+	root         map[string]any
+	err          error
 }
 
 // Open reads a file in the format that its extension names.
@@ -50,7 +50,7 @@ func Parse(path, text string) (*Document, error) {
 	if len(root) == 0 {
 		return nil, fmt.Errorf("%s: the file holds no settings; \"pawl init\" writes one to start from", path)
 	}
-	return &Document{path: path, root: root}, nil
+	return &Document{path: path, format: format, root: root}, nil
 }
 
 // Root returns the top-level settings, which may hold only the known keys and
@@ -83,7 +83,7 @@ func decode(format string, text []byte) (map[string]any, error) {
 	case "json":
 		err = distinctKeys(json.NewDecoder(bytes.NewReader(text)))
 	case "yaml":
-		err = singleDocument(text)
+		err = plainYAML(text)
 	}
 	return root, err
 }
@@ -128,8 +128,9 @@ func distinctKeys(d *json.Decoder) error {
 	return err
 }
 
-// singleDocument refuses settings after a "---", which the decoder would skip.
-func singleDocument(text []byte) error {
+// plainYAML refuses what the decoder would silently misread: settings after a
+// "---", and numbers with leading zeros.
+func plainYAML(text []byte) error {
 	d := yaml.NewDecoder(bytes.NewReader(text))
 	for first := true; ; first = false {
 		var document yaml.Node
@@ -141,5 +142,20 @@ func singleDocument(text []byte) error {
 		case !first && document.Content[0].ShortTag() != "!!null":
 			return fmt.Errorf("line %d: a second document begins; remove the \"---\"", document.Line)
 		}
+		if err := noOctal(&document); err != nil {
+			return err
+		}
 	}
+}
+
+func noOctal(n *yaml.Node) error {
+	if n.ShortTag() == "!!int" && len(n.Value) > 1 && n.Value[0] == '0' && n.Value[1] <= '9' {
+		return fmt.Errorf("line %d: %s would be read as octal; remove the leading zeros", n.Line, n.Value)
+	}
+	for _, child := range n.Content {
+		if err := noOctal(child); err != nil {
+			return err
+		}
+	}
+	return nil
 }

@@ -183,7 +183,12 @@ func (f Field) List() []Field {
 func (f Field) scalar() string {
 	switch value := f.value.(type) {
 	case float64:
-		return strconv.FormatFloat(value, 'f', -1, 64)
+		text := strconv.FormatFloat(value, 'f', -1, 64)
+		// JSON has no integers. Elsewhere, 1.000 may well have meant a thousand.
+		if f.document.format != "json" && !strings.Contains(text, ".") {
+			text += ".0"
+		}
+		return text
 	case []any:
 		return "[...]"
 	case map[string]any, map[any]any:

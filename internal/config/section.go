@@ -23,7 +23,9 @@ func (f Field) Section(known ...string) Section {
 		}
 		unknown := s.Field(key)
 		unknown.name = fmt.Sprintf("%q", unknown.name)
-		if meant := nearest(key, known); meant != "" {
+		if section, inner, dotted := strings.Cut(key, "."); dotted && slices.Contains(known, section) {
+			unknown.Fail("unknown key; write %q in a section named %q", inner, section)
+		} else if meant := nearest(key, known); meant != "" {
 			unknown.Fail("unknown key; did you mean %q?", meant)
 		} else {
 			unknown.Fail("unknown key; the keys here are %s", strings.Join(known, ", "))

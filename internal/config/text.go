@@ -17,7 +17,7 @@ import (
 // saved as UTF-16.
 const maxTextSize = 16 << 20
 
-var lineEnds = strings.NewReplacer("\r\n", "\n", "\r", "\n")
+var lineEnds = strings.NewReplacer("\r\r\n", "\n", "\r\n", "\n", "\r", "\n")
 
 // ReadText reads a text file through DecodeText. Its errors name the file.
 func ReadText(path string) (string, error) {

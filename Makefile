@@ -1,0 +1,49 @@
+PREFIX ?= $(if $(filter 0,$(shell id -u)),/usr/local,$(HOME)/.local)
+FUZZTIME ?= 5s
+TESTFLAGS ?=
+
+GOLANGCI_LINT_VERSION := v2.15.0
+GOLANGCI_LINT := $(CURDIR)/bin/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint
+
+# Each word is FILE-OR-PROGRAM:DEBIAN-PACKAGE.
+TEST_NEEDS := swtpm:swtpm swtpm_setup:swtpm-tools gcc:gcc /usr/include/stdlib.h:libc6-dev \
+	/usr/include/openssl/aes.h:libssl-dev ip:iproute2 nft:nftables unshare:util-linux
+
+MODULES := $(shell find . -name go.mod -not -path '*/testdata/*' -not -path '*/node_modules/*' -exec dirname {} \; | sort)
+in-each-module = for module in $(MODULES); do (cd $$module && $(1)) || exit; done
+
+export PATH := $(PATH):/usr/sbin:/sbin
+
+.PHONY: build install test test-needs lint fuzz generate clean
+
+build:
+	CGO_ENABLED=0 go build -o bin/pawl ./cmd/node
+
+# "go install" would name the program after its folder, and shadow Node.js.
+install: build
+	install -d '$(DESTDIR)$(PREFIX)/bin'
+	install -m 755 bin/pawl '$(DESTDIR)$(PREFIX)/bin/pawl'
+	@case ":$$PATH:" in *':$(PREFIX)/bin:'*) ;; *) echo 'Add $(PREFIX)/bin to your PATH.' >&2 ;; esac
+
+test: test-needs
+	$(call in-each-module,go test -timeout 20m $(TESTFLAGS) ./...)
+
+test-needs:
+	@scripts/install-missing $(TEST_NEEDS)
+
+lint: test-needs $(GOLANGCI_LINT)
+	$(call in-each-module,go vet ./... && '$(GOLANGCI_LINT)' run --config '$(CURDIR)/.golangci.yml' ./...)
+
+$(GOLANGCI_LINT):
+	GOBIN='$(@D)' go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)
+
+fuzz: test-needs
+	scripts/fuzz $(FUZZTIME)
+
+generate:
+	@scripts/install-missing protoc:protobuf-compiler
+	go build -o bin/protoc-gen-go google.golang.org/protobuf/cmd/protoc-gen-go
+	protoc --plugin=bin/protoc-gen-go --go_out=. --go_opt=paths=source_relative internal/wire/*.proto
+
+clean:
+	rm -rf bin dist

@@ -1,0 +1,166 @@
+package cluster
+
+import (
+	"crypto/ed25519"
+	"encoding/base64"
+	"encoding/hex"
+	"encoding/json"
+	"os"
+	"reflect"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/spf13/viper"
+	"go.yaml.in/yaml/v3"
+
+	"github.com/pawl-bft/pawl/internal/config"
+	"github.com/pawl-bft/pawl/internal/roster"
+)
+
+func must[T any](value T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return value
+}
+
+func example() (string, *Cluster) {
+	text := string(must(os.ReadFile("../../configs/cluster.yaml")))
+	return text, must(Parse("c.yaml", text))
+}
+
+// A change here splits every existing cluster from its data.
+func TestExampleKeepsItsID(t *testing.T) {
+	_, c := example()
+	if got := hex.EncodeToString(c.ID[:]); got != "82289671ebff999d380405be7b94d2e180cc897a9769f60e730923f29ee8d0c0" {
+		t.Errorf("id %s", got)
+	}
+	if c.F() != 1 || c.Quorum() != 2 || c.Vouchers() != 2 || !slices.Equal(c.Numbers(), []int{1, 2, 3}) {
+		t.Errorf("f %d, quorum %d, vouchers %d, numbers %v", c.F(), c.Quorum(), c.Vouchers(), c.Numbers())
+	}
+	listed, other := roster.Key(c.Writers.Keys()[0]), roster.Key(c.Members[0].Key)
+	if !c.Writers.Allows(listed) || c.Writers.Allows(other) || !c.Readers.Allows(other) {
+		t.Error("access is not as the file says")
+	}
+}
+
+func TestIDCoversWhatDeliveryDependsOn(t *testing.T) {
+	key := PublicKey(NewKey())
+	for name, edit := range map[string]struct {
+		apply   func(*Cluster)
+		changes bool
+	}{
+		"seed":      {func(c *Cluster) { c.Seed[0]++ }, true},
+		"number":    {func(c *Cluster) { c.Members[2].Number = 9 }, true},
+		"key":       {func(c *Cluster) { c.Members[0].Key, c.Members[0].PeerID = key, PeerID(key) }, true},
+		"wormholes": {func(c *Cluster) { m := c.Members; m[0].Wormhole, m[1].Wormhole = m[1].Wormhole, m[0].Wormhole }, true},
+		"writer":    {func(c *Cluster) { c.Writers = Only(key) }, true},
+		"open":      {func(c *Cluster) { c.Writers = Everyone() }, true},
+		"admin":     {func(c *Cluster) { c.Admins.Keys = []ed25519.PublicKey{key} }, true},
+		"interval":  {func(c *Cluster) { c.SnapshotInterval = 4096 }, true},
+		"order":     {func(c *Cluster) { slices.Reverse(c.Members) }, false},
+		"address":   {func(c *Cluster) { c.Members[0].Addresses = c.Members[0].Addresses[:1] }, false},
+		"readers":   {func(c *Cluster) { c.Readers = Only() }, false},
+		"attested":  {func(c *Cluster) { c.Members[0].Wormhole.Attested = true }, false},
+	} {
+		_, c := example()
+		edit.apply(c)
+		edited := must(New(*c))
+		if (edited.ID != c.ID) != edit.changes || reflect.DeepEqual(edited.Chain, c.Chain) == edit.changes {
+			t.Errorf("%s: want a changed id and first roster: %t", name, edit.changes)
+		}
+		if again := must(Parse("c.yaml", string(edited.Encode()))); again.ID != edited.ID || !reflect.DeepEqual(again.Readers, edited.Readers) {
+			t.Errorf("%s: the file does not read back", name)
+		}
+	}
+}
+
+func TestJSONAndTOMLGiveTheSameCluster(t *testing.T) {
+	text, want := example()
+	var tree map[string]any
+	if err := yaml.Unmarshal([]byte(text), &tree); err != nil {
+		t.Fatal(err)
+	}
+	toml := must(must(viper.NewCodecRegistry().Encoder("toml")).Encode(tree))
+	for name, b := range map[string][]byte{"c.json": must(json.Marshal(tree)), "c.toml": toml} {
+		if got := must(Parse(name, string(b))); !slices.Equal(got.Encode(), want.Encode()) {
+			t.Errorf("%s reads as\n%s", name, got.Encode())
+		}
+	}
+}
+
+func TestMistakesNameFileKeyAndFix(t *testing.T) {
+	text, c := example()
+	one, two, writer := c.Members[0], c.Members[1], PeerID(c.Writers.Keys()[0]).String()
+	identity := func(m Member) string { return base64.StdEncoding.EncodeToString(m.Wormhole.Identity.Bytes) }
+	for _, m := range []struct{ old, new, want string }{
+		{"number: 2", "number: 1", "members: member 1 is listed twice; remove one"},
+		{two.PeerID.String(), one.PeerID.String(), "members: members 1 and 2 have the same key; give each its own"},
+		{identity(two), identity(one), "members: members 1 and 2 have the same wormhole"},
+		{"[2001:db8::2]:7400", "node1.example.com:7400", "members: members 1 and 2 have the same address"},
+		{"[2001:db8::2]", "0.0.0.0", "members[1].addresses: nobody can dial 0.0.0.0"},
+		{"number: 2", "number: 0", `members[1].number: "0" will not do`},
+		{"number: 3", "numbr: 3", `"members[2].numbr": unknown key; did you mean "number"?`},
+		{two.PeerID.String(), two.PeerID.String()[:50], "members[1].key: \"12D3"},
+		{identity(two), identity(two)[:40], "members[1].wormhole.identity: "},
+		{"kind: soft", "kind: tpm", "members[0].wormhole.identity: "},
+		{"readers: all", "", "readers: missing; list client keys, or write all"},
+		{"readers: all", "readers: [all, " + writer + "]", `readers[0]: "all" is not a key's id`},
+		{"readers: all", "readers: [" + writer + ", " + writer + "]", "readers[1]: this key is listed twice"},
+		{"readers: all", "readers: " + keyPrefix + "v1:abc", "readers: this is a secret key"},
+		{"threshold: 1", "threshold: 2", "admins.threshold: \"2\" will not do; write a whole number from 1 to 1"},
+		{"64MiB", "64MB", `snapshot_interval: "64MB" will not do; write a size`},
+		{"version: 1", "version: 7", `version: "7" is unknown to this release`},
+		{"readers: all", "readers: all\nchanges: [AAAA]", "changes[0]: not a handover"},
+	} {
+		if _, err := Parse("c.yaml", strings.Replace(text, m.old, m.new, 1)); err == nil || !strings.HasPrefix(err.Error(), "c.yaml: "+m.want) {
+			t.Errorf("%s\n got %v\nwant c.yaml: %s", m.new, err, m.want)
+		}
+	}
+}
+
+func TestChangesAreVerifiedAndGiveMembers(t *testing.T) {
+	_, sample := example()
+	keys := []ed25519.PrivateKey{NewKey(), NewKey()}
+	newcomer := sample.Chain.Latest().Members[2]
+	newcomer.Addresses, newcomer.Attested = []string{"from a later release", "node3:1"}, true
+	sample.Members = sample.Members[:2]
+	for i, m := range sample.Members {
+		sample.Members[i] = must(NewMember(m.Number, PublicKey(keys[i]), m.Addresses, m.Wormhole.Identity))
+	}
+	c := must(New(*sample))
+	next := must(c.Chain.Latest().Apply(&roster.Change{Op: roster.Add, Member: newcomer}))
+	next.From = 5
+	handover := roster.Handover{Roster: next, Signatures: roster.Signatures{1: ed25519.Sign(keys[0], next.Statement())}}
+
+	loaded := must(Parse("c.yaml", string(must(c.Extend(handover)).Encode())))
+	members := must(loaded.MembersOf(loaded.Chain.Latest()))
+	if loaded.ID != c.ID || len(members) != 3 || !reflect.DeepEqual(members[0].Addresses, c.Members[0].Addresses) {
+		t.Fatalf("members %+v", members)
+	}
+	if added := members[2]; len(added.Addresses) != 1 || config.FormatAddress(added.Addresses[0]) != "node3:1" || !added.Wormhole.Attested {
+		t.Errorf("added %+v", added)
+	}
+
+	handover.Signatures[1] = ed25519.Sign(NewKey(), next.Statement())
+	c.Chain = append(c.Chain, handover)
+	if _, err := Parse("c.yaml", string(c.Encode())); err == nil || !strings.Contains(err.Error(), "changes[0]: roster version 1 lacks the signatures") {
+		t.Errorf("a forged change: %v", err)
+	}
+}
+
+func FuzzParse(f *testing.F) {
+	text, c := example()
+	f.Add(text)
+	f.Add(string(c.Encode()))
+	f.Fuzz(func(t *testing.T, text string) {
+		c, err := Parse("c.yaml", text)
+		if err != nil {
+			return
+		}
+		if again, err := Parse("c.yaml", string(c.Encode())); err != nil || again.ID != c.ID {
+			t.Errorf("the file does not read back: %v", err)
+		}
+	})
+}
