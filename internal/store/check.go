@@ -9,7 +9,8 @@ import (
 
 // Check reads a whole folder, changes nothing, and names all damage. The folder
 // is sound if Report.Damage is empty; a torn tail is not damage. It fails with
-// vfs.ErrLocked while the folder is open.
+// vfs.ErrLocked while the folder is open, and sets Report.Fresh if there is no
+// store in it.
 func Check(fs vfs.FS) (report Report, err error) {
 	r, err := startRecovery(fs, Options{})
 	if err != nil {

@@ -170,12 +170,9 @@ func (s *Store) SetVouchers(instance uint64, blob []byte) error {
 // Vouchers returns what SetVouchers stored. It fails with ErrNotHeld or a
 // *DamageError. Vouchers go when their snapshot's body does.
 func (s *Store) Vouchers(instance uint64) ([]byte, error) {
-	name := fileName(vouchersFile, instance)
-	blob, _, err := s.readTwin(name)
-	if asDamage(err) != nil {
-		if size, err := s.files.size(name); err == nil && size == 0 {
-			return nil, ErrNotHeld
-		}
+	blob, _, err := s.readTwin(fileName(vouchersFile, instance))
+	if d := asDamage(err); d != nil && d.Reason == reasonMissing {
+		return nil, ErrNotHeld
 	}
 	return blob, err
 }

@@ -214,6 +214,30 @@ func TestTornTailAndDamageAreToldApart(t *testing.T) {
 	}
 }
 
+// Sound records may follow a torn one, in its segment and in later ones. Writing
+// the torn one again must not bring them back.
+func TestRecordsAfterATornOneStayGone(t *testing.T) {
+	for count := uint64(2); count < 20; count++ {
+		for torn := uint64(1); torn < count; torn++ {
+			fs := vfs.NewMem()
+			m := started(t, fs)
+			for k := range count {
+				must(t, m.AppendFrame(frameAt(2, k+1)))
+			}
+			at := m.where(t, 2, torn)
+			fs.Kill()
+			flip(t, fs, at.file(), at.offset())
+			must(t, m.open())
+			for k := torn; k < count; k++ {
+				must(t, m.AppendFrame(frameAt(2, k)))
+			}
+			if must(t, m.reopen()); m.LastPosition(2) != count-1 || m.report.TornBytes != 0 {
+				t.Fatalf("frame %d of %d torn: the stream ends at %d, with report %+v", torn, count, m.LastPosition(2), m.report)
+			}
+		}
+	}
+}
+
 // The forger here knows more than a client can: the folder's marker.
 func TestRecordsInsideAPayloadAreNotTakenUp(t *testing.T) {
 	fs := vfs.NewMem()

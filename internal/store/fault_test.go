@@ -3,6 +3,7 @@ package store
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"math/rand/v2"
 	"os"
 	"strconv"
@@ -20,9 +21,11 @@ type fault struct {
 	powerCut bool
 }
 
+var kill = fault{"kill", func(fs *vfs.Mem, _ *rand.Rand) error { fs.Kill(); return nil }, true}
+
 var faults = []fault{
 	{"power cut", func(fs *vfs.Mem, r *rand.Rand) error { fs.Crash(r); return nil }, false},
-	{"kill", func(fs *vfs.Mem, _ *rand.Rand) error { fs.Kill(); return nil }, true},
+	kill,
 	{"full disk", func(*vfs.Mem, *rand.Rand) error { return syscall.ENOSPC }, true},
 }
 
@@ -35,6 +38,8 @@ type trial struct {
 	calls int
 	step  int
 	hook  vfs.Hook
+	// observe, if set, sees each file call before any fault strikes it.
+	observe func(vfs.Op)
 }
 
 func (r *trial) life() []func() error {
@@ -78,7 +83,9 @@ func (r *trial) run(schedule func(call int) *fault) (strikes int) {
 	var struck *fault
 	var struckOp vfs.Op
 	r.hook = func(op vfs.Op, _ string) error {
-		r.calls++
+		if r.calls++; r.observe != nil {
+			r.observe(op)
+		}
 		f := schedule(r.calls)
 		if f == nil || struck != nil {
 			return nil
@@ -92,7 +99,7 @@ func (r *trial) run(schedule func(call int) *fault) (strikes int) {
 		err := r.recover()
 		if err == nil && cut {
 			r.mem.Crash(r.rand)
-			cut, err = false, r.recover()
+			err = r.recover()
 		}
 		for err == nil && r.step < len(r.life()) {
 			if err = r.life()[r.step](); err == nil {
@@ -164,6 +171,48 @@ func TestEachFileCallFailsInTurn(t *testing.T) {
 				return
 			}
 		}
+	}
+}
+
+// cutPowerOnCopies tries many outcomes of a power cut at this very moment.
+func (r *trial) cutPowerOnCopies() {
+	for range 30 {
+		mem, c := r.mem.Clone(), *r.member
+		mem.Crash(r.rand)
+		c.fs, c.synced, c.options = mem, maps.Clone(c.synced), tinyOptions()
+		if err := c.recover(); err != nil {
+			r.t.Fatalf("power cut at call %d: %v", r.calls, err)
+		}
+	}
+}
+
+// Most changes of name are at risk just before a sync of the folder, and few
+// combinations of them do harm. If the process is killed there instead, they are
+// still at risk while the next one recovers.
+func TestPowerCutsReorderChangesOfName(t *testing.T) {
+	var syncs []int
+	calm := newTrial(t, 0)
+	calm.observe = func(op vfs.Op) {
+		if op == vfs.OpSyncDir {
+			syncs = append(syncs, calm.calls)
+			calm.cutPowerOnCopies()
+		}
+	}
+	calm.run(func(int) *fault { return nil })
+	for _, target := range syncs {
+		r, left := newTrial(t, target), 2
+		r.observe = func(op vfs.Op) {
+			if op == vfs.OpSyncDir && r.calls > target && left > 0 {
+				left--
+				r.cutPowerOnCopies()
+			}
+		}
+		r.run(func(call int) *fault {
+			if call == target {
+				return &kill
+			}
+			return nil
+		})
 	}
 }
 

@@ -118,13 +118,16 @@ func (c *files) with(name string, open func(string) (vfs.File, error), use func(
 
 // read fills b. Bytes that are missing or unreadable are a *DamageError.
 func (c *files) read(name string, b []byte, offset int64) error {
-	err := c.with(name, c.fs.Open, func(f vfs.File) error {
+	return readFailure(name, offset, c.with(name, c.fs.Open, func(f vfs.File) error {
 		_, err := f.ReadAt(b, offset)
 		return err
-	})
+	}))
+}
+
+func readFailure(name string, offset int64, err error) error {
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
-		return &DamageError{File: name, Offset: offset, Reason: "the file is missing"}
+		return &DamageError{File: name, Offset: offset, Reason: reasonMissing}
 	case errors.Is(err, io.EOF):
 		return &DamageError{File: name, Offset: offset, Reason: "the file is too short"}
 	case errors.Is(err, syscall.EIO):

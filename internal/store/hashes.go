@@ -6,6 +6,8 @@ import "fmt"
 // first entry, for the proofs of the entries after them.
 const keptNodes = 256
 
+const hashSize = 32
+
 // level holds the Merkle nodes [first, end) of one height.
 type level struct {
 	first, end uint64
@@ -33,7 +35,7 @@ func (s *Store) startLevel(height int, first, end uint64) {
 	for len(s.levels) <= height {
 		s.levels = append(s.levels, level{})
 	}
-	s.levels[height] = level{first, end, s.newTable(32, hashesFile, uint64(height))}
+	s.levels[height] = level{first, end, s.newTable(hashSize, hashesFile, uint64(height))}
 }
 
 // AppendHash stores a Merkle node. A level may start at any index, and must go

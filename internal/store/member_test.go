@@ -341,7 +341,7 @@ func (m *member) verifySnapshots() error {
 			return fmt.Errorf("snapshot %d is %q (%w)", k, body, err)
 		}
 		blob, err := m.Vouchers(k)
-		if optional := k != m.vouched && errors.Is(err, ErrNotHeld); !optional && !bytes.Equal(blob, noteAt(k)) {
+		if optional := (k != m.vouched || k != m.applied) && errors.Is(err, ErrNotHeld); !optional && !bytes.Equal(blob, noteAt(k)) {
 			return fmt.Errorf("vouchers of %d are %q (%w)", k, blob, err)
 		}
 	}

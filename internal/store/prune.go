@@ -30,9 +30,6 @@ func (s *Store) DropSnapshots(below uint64) error {
 			kept = append(kept, ref)
 		}
 	}
-	if slices.Equal(kept, points) {
-		return nil
-	}
 	s.setPoints(kept)
 	return s.fail(s.sweep())
 }

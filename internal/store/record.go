@@ -117,6 +117,7 @@ func (s *Store) readRecord(at address, kind recordKind, stream int, position uin
 }
 
 const (
-	reasonHeader = "no valid record starts there"
-	reasonBody   = "a record does not match its checksum"
+	reasonMissing = "the file is missing"
+	reasonHeader  = "no valid record starts there"
+	reasonBody    = "a record does not match its checksum"
 )

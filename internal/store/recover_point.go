@@ -84,7 +84,7 @@ func (r *recovery) choosePoint() error {
 func (r *recovery) verifyBody(m *Manifest) (err error) {
 	name := r.bodyName(m.Instance)
 	if !r.has(name) {
-		return &DamageError{File: name, Derived: true, Reason: "the file is missing"}
+		return &DamageError{File: name, Derived: true, Reason: reasonMissing}
 	}
 	var space []byte
 	for i := 0; i < len(m.Chunks) && err == nil; i++ {
@@ -131,8 +131,9 @@ func (r *recovery) verifyIndexes(p *point) (*indexLimits, error) {
 	var err error
 	limits.runs, err = r.firstBadSlot(r.runs, r.meta.base.runs, p.runs)
 	for height := 0; height < len(p.levels) && err == nil; height++ {
-		l, limit := p.levels[height], uint64(0)
-		limit, err = r.firstBadSlot(r.newTable(32, hashesFile, uint64(height)), l.kept(height, r.meta.base.size()), l.end)
+		var limit uint64
+		l := p.levels[height]
+		limit, err = r.firstBadSlot(r.newTable(hashSize, hashesFile, uint64(height)), l.kept(height, r.meta.base.size()), l.end)
 		limits.levels = append(limits.levels, limit)
 	}
 	return &limits, err

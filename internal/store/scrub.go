@@ -136,8 +136,8 @@ func (c *scrubber) indexes() error {
 	}
 	for height := range maxLevel + 1 {
 		for l := c.peekLevel(height); l.first < l.end; l.first++ {
-			hash, err := c.Hash(height, l.first)
-			if err := c.step(len(hash), err); err != nil {
+			_, err := c.Hash(height, l.first)
+			if err := c.step(hashSize, err); err != nil {
 				return err
 			}
 		}

@@ -3,6 +3,8 @@ package store
 import (
 	"bytes"
 	"fmt"
+
+	"github.com/pawl-bft/pawl/internal/vfs"
 )
 
 // A twin file holds two checksummed copies of something small, and is only ever
@@ -49,13 +51,18 @@ func decodeTwin(name string, b []byte) (content []byte, damage *DamageError, err
 // readTwin returns damage that the spare copy made up for apart from err.
 func (s *Store) readTwin(name string) (content []byte, damage *DamageError, err error) {
 	defer s.files.forget(name)
-	size, err := s.files.size(name)
+	// One handle gives the size and the bytes, as the file may be replaced.
+	var b []byte
+	err = s.files.with(name, s.fs.Open, func(f vfs.File) error {
+		size, err := f.Size()
+		if err == nil {
+			b = make([]byte, min(size, 2*(maxTwinBytes+twinHeader+4)))
+			_, err = f.ReadAt(b, 0)
+		}
+		return err
+	})
 	if err != nil {
-		return nil, nil, err
-	}
-	b := make([]byte, min(size, 2*(maxTwinBytes+twinHeader+4)))
-	if err := s.files.read(name, b, 0); err != nil {
-		return nil, nil, err
+		return nil, nil, readFailure(name, 0, err)
 	}
 	return decodeTwin(name, b)
 }
