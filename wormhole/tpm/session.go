@@ -151,11 +151,11 @@ func sessionLost(err error) bool {
 // handles lists the handles of first's type that are in use, from first on.
 func handles(ctx context.Context, l *link, first tpm2.TPMHandle) ([]tpm2.TPMHandle, error) {
 	const atMost = 254
-	response, err := tpm2.GetCapability{Capability: tpm2.TPMCapHandles, Property: uint32(first), PropertyCount: atMost}.Execute(l.with(ctx))
+	data, err := capability(ctx, l, tpm2.TPMCapHandles, uint32(first), atMost)
 	if err != nil {
 		return nil, err
 	}
-	list, err := response.CapabilityData.Data.Handles()
+	list, err := data.Handles()
 	if err != nil {
 		return nil, errMalformed
 	}

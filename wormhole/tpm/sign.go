@@ -82,6 +82,9 @@ func (w *Wormhole) signCounted(ctx context.Context, after wormhole.Mark, digest 
 	if at := (wormhole.Mark{ID: before}); at != after {
 		return cert, diverged(at, after)
 	}
+	if err := ctx.Err(); err != nil {
+		return cert, err
+	}
 	ctx = context.WithoutCancel(ctx)
 	if err := w.spend(ctx); err != nil {
 		return cert, err

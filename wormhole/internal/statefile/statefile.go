@@ -60,22 +60,21 @@ func Create(dir string) (*Folder, error) {
 // Open locks the folder of an existing wormhole of the given backend.
 func Open(dir, backend string) (*Folder, State, error) {
 	// A look before locking leaves no lock file in a mistyped folder.
-	if _, err := Read(dir, backend); err != nil {
+	if _, err := read(dir, backend); err != nil {
 		return nil, State{}, err
 	}
 	f, err := lock(dir)
 	if err != nil {
 		return nil, State{}, err
 	}
-	state, err := Read(dir, backend)
+	state, err := read(dir, backend)
 	if err != nil {
 		return nil, State{}, errors.Join(err, f.Close())
 	}
 	return f, state, nil
 }
 
-// Read returns the state without taking the lock.
-func Read(dir, backend string) (State, error) {
+func read(dir, backend string) (State, error) {
 	path := filepath.Join(dir, stateName)
 	file, err := os.Open(path)
 	switch {

@@ -1,0 +1,198 @@
+package tpm
+
+import (
+	"bytes"
+	"crypto/ecdsa"
+	"crypto/sha256"
+	"encoding/binary"
+	"math/big"
+	"testing"
+
+	"github.com/google/go-tpm/tpm2"
+	"golang.org/x/crypto/cryptobyte"
+
+	"github.com/pawl-bft/pawl/wormhole"
+)
+
+// host is a lying member. It knows every password, and sends its TPM what it likes.
+type host struct {
+	*rig
+	link *link
+	// What has verified so far, by id and by the mark that it follows.
+	byID   map[uint64]wormhole.Digest
+	byMark map[wormhole.Mark]wormhole.Digest
+}
+
+func newHost(t *testing.T, journal bool) *host {
+	r := newRig(t, onSocket(t), journal)
+	h := &host{rig: r, byID: map[uint64]wormhole.Digest{}, byMark: map[wormhole.Mark]wormhole.Digest{}}
+	must(t, r.w.Close())
+	h.connect()
+	return h
+}
+
+func (h *host) connect() {
+	l, err := h.config.connect(h.Context())
+	must(h, err)
+	h.link = l
+	h.Cleanup(l.close)
+}
+
+func (h *host) cutPower() {
+	h.powerCut()
+	h.connect()
+}
+
+func (h *host) run(c command) []byte {
+	h.Helper()
+	response, err := h.link.run(h.Context(), c)
+	must(h, err)
+	return response
+}
+
+func (h *host) session() tpm2.TPMHandle {
+	h.Helper()
+	s, err := startSession(h.Context(), h.link)
+	must(h, err)
+	return s
+}
+
+func (h *host) increment() command { return nvIncrement(h.id.counter.handle, h.w.password) }
+
+// counter reads the counter, in a session or, given zero, in none.
+func (h *host) counter(s tpm2.TPMHandle) uint64 {
+	h.Helper()
+	return binary.BigEndian.Uint64(h.run(h.w.counterRead().in(s))[2:])
+}
+
+// extend returns the journal's value before it recorded the digest.
+func (h *host) extend(digest wormhole.Digest) (previous wormhole.Digest) {
+	if h.id.Journal() {
+		previous = wormhole.Digest(h.run(h.w.journalRead())[2:])
+		h.run(nvExtend(h.id.journal.handle, h.w.password, digest[:]))
+	}
+	return previous
+}
+
+// count takes the three counter steps of an honest signature.
+func (h *host) count(s tpm2.TPMHandle) uint64 {
+	h.Helper()
+	h.run(h.w.counterRead().opening(s))
+	h.run(h.increment().in(s))
+	return h.counter(s)
+}
+
+// name takes the step that names the digest.
+func (h *host) name(s tpm2.TPMHandle, digest wormhole.Digest) {
+	h.Helper()
+	if h.id.Journal() {
+		h.run(h.w.journalRead().in(s))
+	} else {
+		h.run(hash(digest[:]).in(s))
+	}
+}
+
+func (h *host) audit(s tpm2.TPMHandle, qualifier []byte) []byte {
+	h.Helper()
+	return h.run(getAuditDigest(s, h.w.key, nil, h.w.password, qualifier))
+}
+
+func (h *host) certificate(id uint64, previous wormhole.Digest, response []byte) wormhole.Certificate {
+	h.Helper()
+	proof, err := parseProof(response)
+	must(h, err)
+	return wormhole.Certificate{ID: id, Previous: previous, Proof: proof}
+}
+
+// certify takes the honest steps for a digest that the journal, if any, has recorded.
+func (h *host) certify(previous, digest wormhole.Digest) wormhole.Certificate {
+	h.Helper()
+	s := h.session()
+	id := h.count(s)
+	h.name(s, digest)
+	cert := h.certificate(id, previous, h.audit(s, nil))
+	must(h, h.link.flush(h.Context(), s))
+	return cert
+}
+
+func (h *host) honest(digest wormhole.Digest) wormhole.Certificate {
+	h.Helper()
+	cert := h.certify(h.extend(digest), digest)
+	h.accepted(digest, cert)
+	return cert
+}
+
+// accepted requires that the certificate verifies, and breaks no promise.
+func (h *host) accepted(digest wormhole.Digest, cert wormhole.Certificate) {
+	h.Helper()
+	must(h, h.id.Verify(digest, cert))
+	if other, ok := h.byID[cert.ID]; ok && other != digest {
+		h.Fatalf("two digests verify under id %d", cert.ID)
+	}
+	if other, ok := h.byMark[cert.Before()]; ok && other != digest {
+		h.Fatalf("%s has two successors", cert.Before())
+	}
+	h.byID[cert.ID], h.byMark[cert.Before()] = digest, digest
+}
+
+func (h *host) refused(digest wormhole.Digest, cert wormhole.Certificate) {
+	h.Helper()
+	wantError(h, h.id.Verify(digest, cert), wormhole.ErrInvalid)
+}
+
+// genuine requires that a response is an attestation that the enrolled key
+// signed, and returns it.
+func (h *host) genuine(response []byte) *tpm2.TPMSAttest {
+	h.Helper()
+	s := cryptobyte.String(response)
+	var signed cryptobyte.String
+	s.ReadUint16LengthPrefixed(&signed)
+	h.genuineSignature(signed, s)
+	attest, err := tpm2.Unmarshal[tpm2.TPMSAttest](signed)
+	must(h, err)
+	return attest
+}
+
+func (h *host) genuineSignature(message []byte, signature cryptobyte.String) {
+	h.Helper()
+	var r, s cryptobyte.String
+	sum := sha256.Sum256(message)
+	if !signature.Skip(4) || !signature.ReadUint16LengthPrefixed(&r) || !signature.ReadUint16LengthPrefixed(&s) ||
+		!ecdsa.Verify(h.id.key, sum[:], new(big.Int).SetBytes(r), new(big.Int).SetBytes(s)) {
+		h.Fatal("the enrolled key did not sign this")
+	}
+}
+
+// genuineAudit requires that a response attests the record with the qualifier.
+func (h *host) genuineAudit(response []byte, want record, qualifier []byte) {
+	h.Helper()
+	attest := h.genuine(response)
+	info, err := attest.Attested.SessionAudit()
+	must(h, err)
+	if !bytes.Equal(info.SessionDigest.Buffer, want[:]) || !bytes.Equal(attest.ExtraData.Buffer, qualifier) {
+		h.Fatal("the TPM attested something else")
+	}
+}
+
+// signMessage has the key sign a message, as it will unless that looks like an attestation.
+func (h *host) signMessage(message []byte) ([]byte, error) {
+	t := h.link.with(h.Context())
+	hashed, err := tpm2.Hash{Data: tpm2.TPM2BMaxBuffer{Buffer: message}, HashAlg: tpm2.TPMAlgSHA256, Hierarchy: tpm2.TPMRHOwner}.Execute(t)
+	must(h, err)
+	signed, err := tpm2.Sign{
+		KeyHandle:  tpm2.AuthHandle{Handle: h.w.key, Name: tpm2.TPM2BName{Buffer: h.id.keyName}, Auth: tpm2.PasswordAuth(h.w.password)},
+		Digest:     hashed.OutHash,
+		Validation: hashed.Validation,
+	}.Execute(t)
+	if err != nil {
+		return nil, err
+	}
+	return tpm2.Marshal(signed.Signature), nil
+}
+
+// redefine deletes an index and defines it again, under the same Name once written.
+func (h *host) redefine(public tpm2.TPMSNVPublic) {
+	h.Helper()
+	must(h, free(h.Context(), h.link, h.config, public.NVIndex, h.id.tag))
+	define(h, h.link, public, h.w.password)
+}

@@ -1,0 +1,50 @@
+//go:build cgo
+
+package tpm
+
+import (
+	"context"
+	"testing"
+
+	"github.com/google/go-tpm-tools/simulator"
+)
+
+// The simulator is a second implementation of the TPM, from Microsoft's reference
+// code. A process can hold one at a time, and its reset is always orderly.
+
+type simulated struct{ *simulator.Simulator }
+
+func (s simulated) Exchange(_ context.Context, command []byte) ([]byte, error) {
+	if _, err := s.Write(command); err != nil {
+		return nil, err
+	}
+	return readResponse(s)
+}
+
+func (simulated) Close() error { return nil }
+
+var running *simulator.Simulator
+
+func onSimulator(t testing.TB) machine {
+	if running != nil && !running.IsClosed() {
+		must(t, running.ManufactureReset())
+	} else {
+		s, err := simulator.Get()
+		must(t, err)
+		t.Cleanup(func() { must(t, s.Close()) })
+		running = s
+	}
+	s := running
+	return machine{
+		dial:     func(context.Context) (Conn, error) { return simulated{s}, nil },
+		powerCut: func() { must(t, s.Reset()) },
+	}
+}
+
+func TestConformsOnSimulator(t *testing.T) { conforms(t, onSimulator) }
+
+func TestConformsOnSimulatorBehindResourceManager(t *testing.T) {
+	conforms(t, func(t testing.TB) machine { return managed(onSimulator(t)) })
+}
+
+func TestCrashAtEachCommandOnSimulator(t *testing.T) { crashAtEachCommand(t, onSimulator) }

@@ -1,0 +1,97 @@
+package tpm
+
+import (
+	"bytes"
+	"context"
+	"io"
+	"net"
+	"os"
+	"strings"
+	"testing"
+	"testing/iotest"
+	"testing/synctest"
+
+	"github.com/google/go-tpm/tpm2"
+
+	"github.com/pawl-bft/pawl/internal/swtpm/swtpmtest"
+	"github.com/pawl-bft/pawl/wormhole"
+)
+
+func TestParseAddress(t *testing.T) {
+	for address, valid := range map[string]bool{
+		"/dev/tpmrm0": true, "unix:sock": true, "tcp:localhost:2321": true, "tcp:[::1]:2321": true,
+		"": false, "tpmrm0": false, "unix:": false, "tcp:localhost": false, "tcp::2321": false,
+		"tcp:localhost:0": false, "tcp:localhost:65536": false, "udp:localhost:1": false,
+		"unix:/" + strings.Repeat("x", 108): false,
+	} {
+		if _, err := ParseAddress(address); (err == nil) != valid {
+			t.Errorf("%q: %v", address, err)
+		}
+	}
+}
+
+// No test has a chip, so the device's reads and writes go to swtpm's socket.
+func TestSignsThroughAFile(t *testing.T) {
+	path := strings.TrimPrefix(swtpmtest.Start(t).Address(), "unix:")
+	r := newRig(t, machine{dial: func(context.Context) (Conn, error) {
+		conn, err := net.DialUnix("unix", nil, &net.UnixAddr{Name: path})
+		if err != nil {
+			return nil, err
+		}
+		defer func() { _ = conn.Close() }()
+		file, err := conn.File()
+		return device{file}, err
+	}}, false)
+	r.sign(digestA)
+}
+
+func TestDeviceThatIsNoTPM(t *testing.T) {
+	dial, err := ParseAddress(os.DevNull)
+	must(t, err)
+	_, err = Provision(t.Context(), Config{Dial: dial}, t.TempDir(), false)
+	wantError(t, err, wormhole.ErrUnavailable)
+}
+
+// The clock in these two is synctest's, so they take no time.
+func TestSilentTPMTimesOut(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		for _, cancelled := range []bool{false, true} {
+			ctx, cancel := context.WithCancel(t.Context())
+			defer cancel()
+			near, far := net.Pipe()
+			want := context.DeadlineExceeded
+			if cancelled {
+				want = context.Canceled
+			}
+			go func() {
+				if _, _ = far.Read(make([]byte, maxResponse)); cancelled {
+					cancel()
+				}
+			}()
+			_, err := Inspect(ctx, Config{Dial: func(context.Context) (Conn, error) { return socket{near}, nil }})
+			wantError(t, err, wormhole.ErrUnavailable)
+			wantError(t, err, want)
+		}
+	})
+}
+
+func TestPatienceEnds(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		busy := hook(func(context.Context, Conn, []byte) ([]byte, error) { return refusal(tpm2.TPMRCNVRate), nil })
+		_, err := (&link{conn: hooked{hook: &busy}}).run(t.Context(), nvIncrement(firstIndex, nil))
+		wantError(t, err, tpm2.TPMRCNVRate)
+	})
+}
+
+func FuzzReadResponse(f *testing.F) {
+	f.Add(refusal(tpm2.TPMRCRetry))
+	f.Add([]byte("\x80\x01\x00\x00\x00\x0c\x00\x00\x00\x00ab"))
+	f.Add([]byte("HTTP/1.1 400 Bad Request"))
+	f.Fuzz(func(t *testing.T, b []byte) {
+		for _, r := range []io.Reader{bytes.NewReader(b), iotest.OneByteReader(bytes.NewReader(b))} {
+			if response, err := readResponse(r); err == nil && (len(response) < headerSize || !bytes.HasPrefix(b, response)) {
+				t.Fatalf("read %x", response)
+			}
+		}
+	})
+}
