@@ -26,9 +26,20 @@ const (
 
 func commands() []*cobra.Command {
 	return []*cobra.Command{
+		newAgreeCommand(),
+		newCheckCommand(),
+		newCheckpointCommand(),
 		newInitCommand(),
 		newKeyCommand(),
+		newKVCommand(),
+		newLogCommand(),
+		newReceiptCommand(),
+		newStatusCommand(),
+		newSubmitCommand(),
+		newVerifyCommand(),
 		newSimCommand(),
+		newWormholeCommand(),
+		newEnrolCommand(),
 		newVersionCommand(),
 	}
 }

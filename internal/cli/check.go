@@ -1,0 +1,76 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/pawl-bft/pawl/internal/store"
+	"github.com/pawl-bft/pawl/internal/vfs"
+)
+
+func newCheckCommand() *cobra.Command {
+	var f nodeFlags
+	cmd := &cobra.Command{
+		Use:   "check [FOLDER]",
+		Short: "Check a stopped node's data folder for damage",
+		Long: `Read all of a stopped node's data folder, change nothing, and print any damage.
+Name the folder, or the node with --config. The exit status is 1 if it is damaged.`,
+		Args: cobra.MaximumNArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if len(args) == 1 && f.file != "" {
+				return usagef("give FOLDER or --config, and not both")
+			} else if len(args) == 1 {
+				return checkFolder(cmd, args[0])
+			}
+			node, err := f.load()
+			if err != nil {
+				return err
+			}
+			return checkFolder(cmd, node.DataDir)
+		},
+	}
+	f.register(cmd)
+	return cmd
+}
+
+func checkFolder(cmd *cobra.Command, path string) error {
+	dir, err := vfs.ReadOnlyDir(path)
+	if err != nil {
+		return err
+	}
+	// The check cannot be told to stop, and has nothing to undo.
+	var report store.Report
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		report, err = store.Check(dir)
+	}()
+	select {
+	case <-done:
+	case <-cmd.Context().Done():
+		return context.Cause(cmd.Context())
+	}
+	if errors.Is(err, vfs.ErrLocked) {
+		return fmt.Errorf("%s is in use; stop its node first", path)
+	} else if err != nil {
+		return fmt.Errorf("%s: %w", path, err)
+	}
+	var b strings.Builder
+	for _, damage := range report.Damage {
+		fmt.Fprintln(&b, printable(damage.Error()))
+	}
+	if report.TornBytes > 0 {
+		fmt.Fprintf(&b, "The log ends with %d bytes of an unfinished write, which the node will drop.\n", report.TornBytes)
+	}
+	if len(report.Damage) == 0 {
+		fmt.Fprintf(&b, "%s is sound.\n", printable(path))
+	}
+	if _, err := fmt.Fprint(cmd.OutOrStdout(), b.String()); err != nil || len(report.Damage) == 0 {
+		return err
+	}
+	return fmt.Errorf("%s is damaged in %s; start the node, which mends it from its peers", path, count(len(report.Damage), "place"))
+}

@@ -1,0 +1,106 @@
+package cli
+
+import (
+	"errors"
+	"path/filepath"
+
+	"github.com/spf13/cobra"
+
+	"github.com/pawl-bft/pawl/internal/enrol"
+	"github.com/pawl-bft/pawl/internal/signer"
+)
+
+func newEnrolCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:     "enrol",
+		Aliases: []string{"enroll"},
+		Short:   "Form a cluster from separate hosts, by exchanging public files",
+		Long: `Form a cluster from separate hosts. No private key leaves its host.
+
+  1. Each host runs create, and sends its member file to the organiser.
+  2. The organiser runs challenge on each, and sends the result back.
+  3. Each host runs answer, and sends the result to the organiser.
+  4. The organiser runs assemble, and sends everybody the cluster file.`,
+	}
+	cmd.AddCommand(newEnrolCreateCommand(), newEnrolChallengeCommand(), newEnrolAnswerCommand(), newEnrolAssembleCommand())
+	return cmd
+}
+
+func newEnrolCreateCommand() *cobra.Command {
+	var f wormholeFlags
+	var host enrol.Host
+	var mode, certificate string
+	cmd := &cobra.Command{
+		Use:     "create --dir FOLDER --member N --address HOST:PORT --tpm ADDRESS",
+		Short:   "On a host: make its key, wormhole, settings and member file",
+		Example: "  pawl enrol create --dir node --member 1 --address 192.0.2.1:7400 --tpm /dev/tpmrm0",
+		Args:    arguments(),
+		RunE: func(cmd *cobra.Command, _ []string) (err error) {
+			if host.Wormhole, err = f.settings(cmd); err != nil {
+				return err
+			}
+			host.Dir = host.Wormhole.Dir
+			if host.Wormhole, err = fromAnywhere(host.Wormhole); err != nil {
+				return err
+			}
+			if certificate != "" {
+				certificates, err := enrol.LoadCertificates(certificate)
+				if err != nil {
+					return err
+				}
+				host.Certificate = certificates[0]
+			}
+			host.Journal, err = signer.ParseJournal(mode)
+			if err := errors.Join(err, host.Check()); err != nil {
+				return usageError{err}
+			}
+			file, err := enrol.Create(cmd.Context(), host)
+			if err != nil {
+				return err
+			}
+			cmd.PrintErrf("Made member %d, with key %s.\nSend the organiser %s\n", file.Member, file.Key, shellWord(filepath.Join(host.Dir, enrol.MemberFile)))
+			if file.EndorsementCertificate == nil {
+				cmd.PrintErrln("It has no endorsement certificate, so it can be admitted only with --unattested.")
+			}
+			return nil
+		},
+	}
+	f.registerTPM(cmd)
+	f.registerOwner(cmd)
+	f.registerRate(cmd)
+	flags := cmd.Flags()
+	flags.StringVar(&f.given.Dir, "dir", "", "the node's `folder`, new or empty")
+	flags.IntVar(&host.Member, "member", 0, "the `number` that the organiser gave this host")
+	flags.StringSliceVar(&host.Addresses, "address", nil, "`HOST:PORT` or quic://HOST:PORT at which others reach this node")
+	flags.StringVar(&mode, "journal", "auto", "journal `mode`: auto (off for a device, else on), on or off")
+	flags.StringVar(&certificate, "endorsement-certificate", "", "`file` with the RSA-2048 endorsement certificate, if the TPM stores none")
+	return cmd
+}
+
+func newEnrolAnswerCommand() *cobra.Command {
+	var f wormholeFlags
+	cmd := &cobra.Command{
+		Use:     "answer --config FILE CHALLENGE",
+		Short:   "On a host: print its TPM's answer to the organiser's challenge",
+		Example: "  pawl enrol answer --config node/node.yaml challenge1.json > answer1.json",
+		Args:    arguments("CHALLENGE"),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			settings, err := f.settings(cmd)
+			if err != nil {
+				return err
+			}
+			file, err := enrol.Load(args[0])
+			if err != nil {
+				return err
+			}
+			if file, err = enrol.Answer(cmd.Context(), settings, file); err != nil {
+				return err
+			}
+			_, err = cmd.OutOrStdout().Write(file.Bytes())
+			return err
+		},
+	}
+	f.register(cmd)
+	f.registerNode(cmd)
+	return cmd
+}

@@ -1,0 +1,189 @@
+package cli
+
+import (
+	"cmp"
+	"crypto/ed25519"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io/fs"
+
+	"github.com/spf13/cobra"
+
+	"github.com/pawl-bft/pawl/internal/cluster"
+	"github.com/pawl-bft/pawl/internal/config"
+	"github.com/pawl-bft/pawl/internal/enrol"
+)
+
+// organiserFlags are the flags of every command that checks member files.
+type organiserFlags struct {
+	key    string
+	makers []string
+}
+
+func (f *organiserFlags) register(cmd *cobra.Command) {
+	cmd.Flags().StringVar(&f.key, "key", "", "the organiser's key `file`, from \"pawl key new\"")
+	cmd.Flags().StringArrayVar(&f.makers, "ca", nil, "`file` with root and intermediate certificates of trusted TPM makers (repeatable)")
+}
+
+func (f *organiserFlags) load() (o enrol.Organiser, err error) {
+	if f.key == "" {
+		return o, usagef(`no key is named; make one with "pawl key new admin.key", and give --key admin.key`)
+	}
+	for _, path := range f.makers {
+		certificates, err := enrol.LoadCertificates(path)
+		if err != nil {
+			return o, err
+		}
+		o.Makers = append(o.Makers, certificates...)
+	}
+	o.Key, err = cluster.LoadKey(f.key)
+	return o, err
+}
+
+func newEnrolChallengeCommand() *cobra.Command {
+	var f organiserFlags
+	cmd := &cobra.Command{
+		Use:     "challenge --key FILE --ca FILE MEMBER",
+		Short:   "As organiser: check a member file, and print a challenge for its TPM",
+		Example: "  pawl enrol challenge --key admin.key --ca makers.pem member1.json > challenge1.json",
+		Args:    arguments("MEMBER"),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if len(f.makers) == 0 {
+				return usagef("no maker is trusted; give --ca FILE")
+			}
+			organiser, err := f.load()
+			if err != nil {
+				return err
+			}
+			file, err := enrol.Load(args[0])
+			if err != nil {
+				return err
+			}
+			if file, err = organiser.Challenge(file); err != nil {
+				return err
+			}
+			_, err = cmd.OutOrStdout().Write(file.Bytes())
+			return err
+		},
+	}
+	f.register(cmd)
+	return cmd
+}
+
+type assembleFlags struct {
+	organiser                organiserFlags
+	out, snapshotInterval    string
+	unattested               []string
+	writers, readers, admins []string
+	threshold                int
+}
+
+func newEnrolAssembleCommand() *cobra.Command {
+	var f assembleFlags
+	cmd := &cobra.Command{
+		Use:   "assemble --key FILE --ca FILE --writers IDS ANSWER...",
+		Short: "As organiser: check the answers, and write the cluster file",
+		Long: `Check each host's answer, and write the cluster file.
+
+A member that is soft, or whose TPM no trusted maker vouches for, gets in only if
+its member file is named with --unattested. The cluster is safe only while the
+members that can lie about their wormholes do not.`,
+		Example: "  pawl enrol assemble --key admin.key --ca makers.pem --writers $(pawl key new client.key) answer1.json answer2.json answer3.json",
+		RunE: func(cmd *cobra.Command, args []string) error {
+			description, err := f.parse(len(args))
+			if err != nil {
+				return usageError{err}
+			}
+			c, err := f.assemble(description, args)
+			if err != nil {
+				return err
+			}
+			if err := config.CreateFile(f.out, c.Encode(), 0o644); errors.Is(err, fs.ErrExist) {
+				return fmt.Errorf("%s already exists; name a new file with --out, because each run makes another cluster", f.out)
+			} else if err != nil {
+				return err
+			}
+			cmd.PrintErrf("Made cluster %x of %s, which tolerates %d faulty.\n", c.ID[:8], count(len(c.Members), "member"), c.F())
+			for _, m := range c.Members {
+				attested := map[bool]string{true: "attested", false: "NOT attested"}[m.Wormhole.Attested]
+				cmd.PrintErrf("  %d  %s  %s, %s\n", m.Number, m.PeerID, m.Wormhole.Identity.Kind, attested)
+			}
+			cmd.PrintErrf("Copy %s to each host, as %s beside its %s.\n", shellWord(f.out), enrol.ClusterFile, enrol.NodeFile)
+			return nil
+		},
+	}
+	f.organiser.register(cmd)
+	flags := cmd.Flags()
+	flags.StringVar(&f.out, "out", enrol.ClusterFile, "the cluster `file` to write")
+	flags.StringArrayVar(&f.unattested, "unattested", nil, "member `file` to admit on its host's word (repeatable)")
+	flags.StringSliceVar(&f.writers, "writers", nil, "`ids` of the keys that may write, or all")
+	flags.StringSliceVar(&f.readers, "readers", nil, "`ids` of the keys that may read, or all (default the writers)")
+	flags.StringSliceVar(&f.admins, "admins", nil, "`ids` of the keys that may change the membership (default the organiser's)")
+	flags.IntVar(&f.threshold, "threshold", 0, "`number` of admins who must sign a change (default a majority)")
+	flags.StringVar(&f.snapshotInterval, "snapshot-interval", config.FormatSize(cluster.DefaultSnapshotInterval), "`size` ordered between two snapshots")
+	return cmd
+}
+
+func (f *assembleFlags) parse(answers int) (c cluster.Cluster, err error) {
+	switch {
+	case answers+len(f.unattested) == 0:
+		return c, errors.New("no member is named; give each host's answer")
+	case len(f.writers) == 0:
+		return c, errors.New(`nobody could write; give --writers with ids from "pawl key new", or all`)
+	case len(f.readers) == 0:
+		f.readers = f.writers
+	}
+	if c.Writers, err = parseAccess(f.writers); err != nil {
+		return c, fmt.Errorf("--writers: %w", err)
+	}
+	if c.Readers, err = parseAccess(f.readers); err != nil {
+		return c, fmt.Errorf("--readers: %w", err)
+	}
+	for _, id := range f.admins {
+		key, err := cluster.ParsePublicKey(id)
+		if err != nil {
+			return c, fmt.Errorf("--admins: %w", err)
+		}
+		c.Admins.Keys = append(c.Admins.Keys, key)
+	}
+	if c.SnapshotInterval, err = config.ParseSize(f.snapshotInterval, cluster.MinSnapshotInterval, cluster.MaxSnapshotInterval); err != nil {
+		return c, fmt.Errorf("--snapshot-interval: %w", err)
+	}
+	return c, nil
+}
+
+func (f *assembleFlags) assemble(c cluster.Cluster, answers []string) (*cluster.Cluster, error) {
+	organiser, err := f.organiser.load()
+	if err != nil {
+		return nil, err
+	}
+	answered, err := loadMemberFiles(answers)
+	if err != nil {
+		return nil, err
+	}
+	unattested, err := loadMemberFiles(f.unattested)
+	if err != nil {
+		return nil, err
+	}
+	if c.Members, err = organiser.Admit(answered, unattested); err != nil {
+		return nil, err
+	}
+	if len(c.Admins.Keys) == 0 {
+		c.Admins.Keys = []ed25519.PublicKey{cluster.PublicKey(organiser.Key)}
+	}
+	c.Admins.Threshold = cmp.Or(f.threshold, len(c.Admins.Keys)/2+1)
+	rand.Read(c.Seed[:])
+	return cluster.New(c)
+}
+
+func loadMemberFiles(paths []string) ([]enrol.File, error) {
+	files := make([]enrol.File, len(paths))
+	for i, path := range paths {
+		var err error
+		if files[i], err = enrol.Load(path); err != nil {
+			return nil, err
+		}
+	}
+	return files, nil
+}

@@ -1,0 +1,101 @@
+package cli
+
+import (
+	"encoding/base64"
+	"errors"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"github.com/pawl-bft/pawl/client"
+	"github.com/pawl-bft/pawl/internal/config"
+)
+
+type verifyFlags struct {
+	cluster clusterFlag
+	since   string
+	json    bool
+}
+
+func newVerifyCommand() *cobra.Command {
+	var f verifyFlags
+	cmd := &cobra.Command{
+		Use:   "verify FILE",
+		Short: "Check a receipt or a consistency proof, with no network",
+		Long: `Check a receipt against the cluster file, and print the entry that it proves as
+"pawl log" would. With --since, check a consistency proof instead, and print the
+size and root that it leads to. Neither needs a key or a network. - is stdin.`,
+		Args: arguments("FILE"),
+		RunE: f.run,
+	}
+	f.cluster.register(cmd)
+	cmd.Flags().StringVar(&f.since, "since", "", "the `file` with the older checkpoint, receipt or proof")
+	cmd.Flags().BoolVar(&f.json, "json", false, "print JSON")
+	return cmd
+}
+
+func (f *verifyFlags) run(cmd *cobra.Command, args []string) error {
+	path, err := f.cluster.path()
+	if err != nil {
+		return err
+	}
+	verifier, err := client.NewVerifier(path)
+	if err != nil {
+		return err
+	}
+	text, err := readProof(cmd, args[0])
+	if err != nil {
+		return err
+	}
+	if f.since != "" {
+		return f.consistency(cmd, verifier, args[0], text)
+	}
+	entry, checkpoint, err := verifier.Receipt(text)
+	if errors.Is(err, client.ErrMalformed) {
+		return fmt.Errorf("%s: %w\nfor a consistency proof, name the older checkpoint with --since", args[0], err)
+	} else if err != nil {
+		return fmt.Errorf("%s: %w", args[0], err)
+	}
+	cmd.PrintErrf("The receipt is valid: entry %d of %d, %s.\n", entry.Index, checkpoint.Size, naming("signed by members", checkpoint.Signers))
+	_, err = cmd.OutOrStdout().Write(appendEntry(nil, entry, f.json))
+	return err
+}
+
+func (f *verifyFlags) consistency(cmd *cobra.Command, verifier *client.Verifier, name string, proof []byte) error {
+	older, err := readCheckpoint(cmd, verifier, f.since)
+	if err != nil {
+		return err
+	}
+	newer, err := verifier.Consistency(older, proof)
+	if err != nil {
+		return fmt.Errorf("%s: %w", name, err)
+	}
+	cmd.PrintErrf("The proof is valid: the log of size %d extends that of size %d, %s.\n", newer.Size, older.Size, naming("signed by members", newer.Signers))
+	format := "%d\t%s\n"
+	if f.json {
+		format = `{"size":%d,"root":"%s"}` + "\n"
+	}
+	_, err = fmt.Fprintf(cmd.OutOrStdout(), format, newer.Size, base64.StdEncoding.EncodeToString(newer.Root[:]))
+	return err
+}
+
+func readCheckpoint(cmd *cobra.Command, verifier *client.Verifier, path string) (client.Checkpoint, error) {
+	text, err := readProof(cmd, path)
+	if err != nil {
+		return client.Checkpoint{}, err
+	}
+	checkpoint, err := verifier.Checkpoint(text)
+	if err != nil {
+		return client.Checkpoint{}, fmt.Errorf("%s: %w", path, err)
+	}
+	return checkpoint, nil
+}
+
+func readProof(cmd *cobra.Command, path string) ([]byte, error) {
+	if path == "-" {
+		text, err := config.ReadTextFrom(cmd.InOrStdin(), "stdin")
+		return []byte(text), err
+	}
+	text, err := config.ReadText(path)
+	return []byte(text), err
+}
