@@ -26,6 +26,9 @@ Asking again gives the same decision, also after a restart.`,
 			if protocol != "mr" && protocol != "bo" {
 				return usagef("give --protocol mr or --protocol bo")
 			}
+			if protocol == "bo" && args[1] != "0" && args[1] != "1" {
+				return usagef("Ben-Or decides one bit; propose 0 or 1, or use --protocol mr")
+			}
 			node, err := f.load()
 			if err != nil {
 				return err
@@ -43,7 +46,7 @@ Asking again gives the same decision, also after a restart.`,
 		},
 	}
 	f.register(cmd)
-	cmd.Flags().StringVar(&protocol, "protocol", "", "the `protocol`: mr for Mostefaoui-Raynal, or bo for Ben-Or")
+	cmd.Flags().StringVar(&protocol, "protocol", "", "the `protocol`: mr for Mostefaoui-Raynal, or bo for Ben-Or, whose values are 0 and 1")
 	cmd.Flags().Var(&timeout, "timeout", "how long to wait for the decision")
 	return cmd
 }

@@ -58,6 +58,8 @@ func checkFolder(cmd *cobra.Command, path string) error {
 		return fmt.Errorf("%s is in use; stop its node first", path)
 	} else if err != nil {
 		return fmt.Errorf("%s: %w", path, err)
+	} else if report.Fresh {
+		return fmt.Errorf("%s holds no data; name the data folder of a node that has run", path)
 	}
 	var b strings.Builder
 	for _, damage := range report.Damage {

@@ -83,18 +83,23 @@ func (f *nodeFlags) registerOverrides(cmd *cobra.Command) {
 	}
 }
 
-func (f *nodeFlags) load() (*config.Node, error) {
-	path := cmp.Or(f.file, os.Getenv("PAWL_CONFIG"))
-	if path == "" {
-		return nil, usagef("no node is named; give --config FILE or set PAWL_CONFIG")
-	}
+// settings returns the overrides that were given.
+func (f *nodeFlags) settings() map[string]string {
 	values := map[string]string{}
 	for key, flag := range f.overrides {
 		if flag.Changed {
 			values[key] = flag.Value.String()
 		}
 	}
-	node, err := config.LoadNode(path, values)
+	return values
+}
+
+func (f *nodeFlags) load() (*config.Node, error) {
+	path := cmp.Or(f.file, os.Getenv("PAWL_CONFIG"))
+	if path == "" {
+		return nil, usagef("no node is named; give --config FILE or set PAWL_CONFIG")
+	}
+	node, err := config.LoadNode(path, f.settings())
 	if mistake, ok := errors.AsType[*config.FieldError](err); ok && strings.HasPrefix(mistake.Override, "--") {
 		return nil, usageError{err}
 	}

@@ -29,11 +29,13 @@ func commands() []*cobra.Command {
 		newAgreeCommand(),
 		newCheckCommand(),
 		newCheckpointCommand(),
+		newDemoCommand(),
 		newInitCommand(),
 		newKeyCommand(),
 		newKVCommand(),
 		newLogCommand(),
 		newReceiptCommand(),
+		newRunCommand(),
 		newStatusCommand(),
 		newSubmitCommand(),
 		newVerifyCommand(),
@@ -66,6 +68,8 @@ func Run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.
 	cmd, err := root.ExecuteContextC(ctx)
 	if err == nil {
 		return 0
+	} else if errors.Is(err, errReported) {
+		return exitFailure
 	}
 	for line := range strings.Lines(strings.TrimSpace(err.Error())) {
 		fmt.Fprintln(stderr, "pawl:", printable(strings.TrimSuffix(line, "\n")))
@@ -122,6 +126,9 @@ func noSuchCommand(cmd *cobra.Command, args []string) error {
 	}
 	return usagef("unknown command %q", args[0])
 }
+
+// errReported is a failure that the command has explained in its own way.
+var errReported = errors.New("failed")
 
 // usageError makes the program exit with status 2.
 type usageError struct{ error }

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"io"
 	"slices"
@@ -41,7 +40,7 @@ This is what the members say of themselves. Nothing in it is proved.`,
 			if err := write(cmd.OutOrStdout()); err != nil || report.CanOrder {
 				return err
 			}
-			return errors.New("the cluster cannot order")
+			return errReported
 		}),
 	}
 	f.register(cmd)

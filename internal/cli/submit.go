@@ -60,7 +60,8 @@ func (f *submitFlags) run(cmd *cobra.Command, c *client.Client, args []string) e
 		inputErr = pipeline.Err()
 	}
 	// What came before a bad line is still ordered and reported.
-	err := cmp.Or(pipeline.Close(), inputErr)
+	err := pipeline.Close()
+	err = cmp.Or(err, inputErr, indexes.err)
 	stopProgress()
 	if done := indexes.printed.Load(); err != nil && done > 0 {
 		return fmt.Errorf("%w\n%s had been ordered by then, at the indexes printed", err, count(done, "message"))
@@ -147,17 +148,22 @@ func tooLarge(what string) error {
 type indexPrinter struct {
 	out     io.Writer
 	fail    context.CancelCauseFunc
+	err     error
 	buffer  []byte
 	printed atomic.Uint64
 }
 
 func (p *indexPrinter) print(first uint64, n int) {
+	if p.err != nil {
+		return
+	}
 	p.buffer = p.buffer[:0]
 	for i := range uint64(n) {
 		p.buffer = append(strconv.AppendUint(p.buffer, first+i, 10), '\n')
 	}
 	if _, err := p.out.Write(p.buffer); err != nil {
-		p.fail(fmt.Errorf("print the indexes from %d on: %w", first, err))
+		p.err = fmt.Errorf("messages were ordered from index %d on, but that cannot be printed: %w", first, err)
+		p.fail(p.err)
 		return
 	}
 	p.printed.Add(uint64(n))

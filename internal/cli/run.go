@@ -1,0 +1,62 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"io"
+	"log/slog"
+
+	"github.com/spf13/cobra"
+
+	"github.com/pawl-bft/pawl/internal/config"
+	"github.com/pawl-bft/pawl/internal/version"
+	"github.com/pawl-bft/pawl/node"
+)
+
+func newRunCommand() *cobra.Command {
+	var f nodeFlags
+	cmd := &cobra.Command{
+		Use:   "run --config FILE",
+		Short: "Run one member until SIGTERM or SIGINT",
+		Long: `Run one member until SIGTERM or SIGINT. It logs to stderr, and says little while
+all is well.
+
+Each flag below overrides a key of the node's file, and so does a variable:
+log.level is --log-level and PAWL_LOG_LEVEL. The flag wins.`,
+		Args: arguments(),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			settings, err := f.load()
+			if err != nil {
+				return err
+			}
+			logger := newLogger(cmd.ErrOrStderr(), settings)
+			n, err := node.Start(cmd.Context(), node.Options{ConfigFile: settings.File, Settings: f.settings(), Logger: logger})
+			if errors.Is(err, context.Canceled) && cmd.Context().Err() != nil {
+				return nil
+			} else if err != nil {
+				return err
+			}
+			logger = logger.With("member", settings.Member)
+			logger.Info("started", "version", version.String(), "wormhole", settings.Wormhole.Address, "data", settings.DataDir)
+			// Wait returns the same error as Close.
+			defer context.AfterFunc(cmd.Context(), func() { _ = n.Close() })()
+			if err := n.Wait(); err != nil {
+				logger.Error("stopped", "error", err)
+				return errReported
+			}
+			logger.Info("stopped")
+			return nil
+		},
+	}
+	f.register(cmd)
+	f.registerOverrides(cmd)
+	return cmd
+}
+
+func newLogger(w io.Writer, settings *config.Node) *slog.Logger {
+	options := &slog.HandlerOptions{Level: settings.LogLevel}
+	if settings.LogJSON {
+		return slog.New(slog.NewJSONHandler(w, options))
+	}
+	return slog.New(slog.NewTextHandler(w, options))
+}
