@@ -4,6 +4,7 @@ package catalog
 import (
 	"github.com/pawl-bft/pawl/internal/sim"
 	"github.com/pawl-bft/pawl/internal/sim/consensussim"
+	"github.com/pawl-bft/pawl/internal/sim/logsim"
 	"github.com/pawl-bft/pawl/internal/sim/rbsim"
 )
 
@@ -14,5 +15,6 @@ func All() []sim.Scenario {
 		consensussim.MR(),
 		consensussim.MREndorsed(),
 		consensussim.BenOr(),
+		logsim.Scenario(),
 	}
 }

@@ -1,0 +1,91 @@
+package logsim
+
+import (
+	"fmt"
+
+	"github.com/pawl-bft/pawl/atomicbcast"
+	"github.com/pawl-bft/pawl/consensus"
+	"github.com/pawl-bft/pawl/internal/roster"
+	"github.com/pawl-bft/pawl/internal/sim"
+)
+
+// admin changes the membership, one change at a time.
+type admin struct {
+	*client
+	// roster is the one that holds once its latest change is ordered.
+	roster *roster.Roster
+}
+
+func newAdmin(r *run) *admin {
+	a := &admin{client: r.newClient(adminKey), roster: r.first}
+	r.Name(a.party, "admin")
+	return a
+}
+
+func (a *admin) planChanges() {
+	a.planned = 1 + a.Rand.IntN(2)
+	var next func()
+	next = func() {
+		if len(a.unacknowledged) == 0 {
+			a.planned--
+			a.change()
+		}
+		if a.planned > 0 {
+			a.After(a.Between(timeout, 3*timeout), next)
+		}
+	}
+	a.After(a.Between(0, a.Storm()), next)
+}
+
+// change adds, removes or replaces a member, and leaves at most f liars.
+func (a *admin) change() {
+	n, correct := len(a.roster.Members), a.seated()
+	leaving := sim.Pick(a.World, a.roster.Members...)
+	liars := n - len(correct)
+	if a.hosts[leaving.WormholeIdentity[0]-1].liar != nil {
+		liars--
+	}
+	switch op := sim.Pick(a.World, roster.Add, roster.Remove, roster.Replace); {
+	case op == roster.Remove && n > 1 && liars <= consensus.Faults(n-1):
+		a.order("remove", &roster.Change{Op: op, Member: roster.Member{Number: leaving.Number}})
+	case op == roster.Replace && n > 2:
+		a.order("replace", &roster.Change{Op: op, Member: a.enrol(leaving.Number)})
+	default:
+		a.order("add", &roster.Change{Op: roster.Add, Member: a.enrol(a.roster.Highest + 1)})
+	}
+}
+
+func (a *admin) enrol(number int) roster.Member {
+	h := a.newHost(number, a.Adversary != blackout)
+	a.Name(h.party, fmt.Sprintf("new member %d", number))
+	seat := h.seat()
+	seat.Addresses = []string{"sim"}
+	return seat
+}
+
+// tend does what a member with an old folder asks for when no peer can supply
+// the end of its stream. No other journaled member may ever need it.
+func (a *admin) tend() {
+	for _, h := range a.seated() {
+		if !h.trouble.forgetful || h.replica == nil || len(a.unacknowledged) > 0 {
+			continue
+		}
+		// A member that has yet to hear of the last rejoin still reports its gap.
+		if s := h.replica.Status(); s.Gap != nil && h.replica.Roster().Version == a.roster.Version {
+			a.order("rejoin", &roster.Change{Op: roster.Rejoin, Member: roster.Member{Number: h.number}, Stream: s.Stream, Origin: *s.Gap})
+		}
+	}
+}
+
+func (a *admin) order(what string, c *roster.Change) {
+	a.Count("admin: " + what)
+	a.Note(a.party, "%s member %d", what, c.Member.Number)
+	c.Version = a.roster.Version
+	c.Approvals = []roster.Approval{{Admin: adminKey, Signature: signer(adminKey)(c.Statement(cluster))}}
+	next, err := a.roster.Apply(c)
+	if err != nil {
+		a.Fail("membership", "%s member %d: %v", what, c.Member.Number, err)
+	}
+	a.roster = next
+	a.submit(atomicbcast.Change, c.Bytes())
+}

@@ -1,0 +1,131 @@
+package logsim
+
+import (
+	"bytes"
+	"crypto/ed25519"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+
+	"github.com/pawl-bft/pawl/app"
+	"github.com/pawl-bft/pawl/internal/replica"
+	"github.com/pawl-bft/pawl/internal/roster"
+	"github.com/pawl-bft/pawl/internal/sim"
+	"github.com/pawl-bft/pawl/internal/vfs"
+	"github.com/pawl-bft/pawl/wormhole"
+)
+
+var (
+	cluster, otherCluster = [32]byte{1}, [32]byte{2}
+
+	adminKey = roster.Key{'a'}
+	// The liars hold these two keys. Only the accomplice may write.
+	accompliceKey, strangerKey = roster.Key{'x'}, roster.Key{'s'}
+)
+
+func writerKey(i int) roster.Key { return roster.Key{'w', byte(i)} }
+
+// signer stands in for an Ed25519 private key, at the cost of one hash. Anybody
+// could compute its signatures, so the liars keep to their own keys.
+func signer(key roster.Key) func(statement []byte) []byte {
+	return func(statement []byte) []byte {
+		sum := sha256.Sum256(slices.Concat(key[:], statement))
+		return slices.Concat(sum[:], sum[:])
+	}
+}
+
+func verify(key ed25519.PublicKey, statement, signature []byte) bool {
+	return bytes.Equal(signature, signer(roster.Key(key))(statement))
+}
+
+// found makes the first roster, and starts its members.
+func (r *run) found(liars []int) {
+	r.first = &roster.Roster{
+		Cluster: cluster,
+		Highest: r.Nodes,
+		Writers: roster.NewAccess(false, []roster.Key{writerKey(0), writerKey(1), writerKey(2), accompliceKey}),
+		Admins:  roster.NewAdmins([]roster.Key{adminKey}, 1),
+	}
+	journaled := sim.Pick(r.World, 0, 0, 0.3)
+	for number := 1; number <= r.Nodes; number++ {
+		// A member without a journal needs a quorum of the others after a crash,
+		// which liars may deny it. So beside liars the correct ones have journals.
+		lies := slices.Contains(liars, number)
+		h := r.newHost(number, (r.Adversary != blackout && (!lies || r.Chance(0.8))) || r.Chance(journaled))
+		if lies {
+			h.liar = newLiar(h)
+		}
+		r.first.Members = append(r.first.Members, h.seat())
+	}
+}
+
+// newHost enrols a machine, which starts shortly.
+func (r *run) newHost(number int, journal bool) *host {
+	party := len(r.hosts) + 1
+	h := &host{run: r, party: party, number: number, key: roster.Key{'m', byte(party)}, hole: r.NewWormhole(journal), folder: vfs.NewMem()}
+	h.alarm = r.NewAlarm(h.step)
+	h.folder.SetHook(h.beforeWrite)
+	r.hosts = append(r.hosts, h)
+	r.After(r.Between(0, sim.Latency), h.start)
+	return h
+}
+
+func (h *host) seat() roster.Member {
+	return roster.Member{Number: h.number, Key: h.key, WormholeKind: "sim", WormholeIdentity: []byte{byte(h.party)}}
+}
+
+func (h *host) config() replica.Config {
+	return replica.Config{
+		Chain: roster.NewChain(h.first), Member: h.number, Key: h.key,
+		Sign: h.signStatement, Verify: verify, Verifier: h.verifier, Coin: h.coin,
+		Application: &digest{}, ClientName: clientName,
+		Timeout: timeout, SnapshotInterval: h.interval, Retain: h.retain, Store: h.store,
+	}
+}
+
+func (r *run) verifier(_ string, identity []byte) (wormhole.Verifier, error) {
+	if len(identity) != 1 || identity[0] < 1 || int(identity[0]) > len(r.hosts) {
+		return nil, errors.New("no such wormhole")
+	}
+	return r.hosts[identity[0]-1].hole, nil
+}
+
+// coin is loaded after the storm, or Ben-Or's long tail would need a long run.
+// The scenario bo2fbc has a fair one throughout.
+func (r *run) coin() bool {
+	if r.Storm() > 0 {
+		return r.Chance(0.5)
+	}
+	return r.Chance(0.9)
+}
+
+func clientName(key roster.Key) string { return string(key[:2]) }
+
+// digest is an application whose every result depends on all commands before.
+type digest [sha256.Size]byte
+
+func (d *digest) Apply(c app.Command) []byte {
+	*d = sha256.Sum256(fmt.Appendf(d[:], "%d %s %s", c.Index, c.Client, c.Data))
+	return slices.Clone(d[:8])
+}
+
+func (d *digest) Snapshot(w io.Writer) error {
+	_, err := w.Write(d[:])
+	return err
+}
+
+func (d *digest) Restore(r io.Reader) error {
+	_, err := io.ReadFull(r, d[:])
+	return err
+}
+
+type randomBytes struct{ *sim.World }
+
+func (r randomBytes) Read(b []byte) (int, error) {
+	for i := range b {
+		b[i] = byte(r.Rand.Uint32())
+	}
+	return len(b), nil
+}

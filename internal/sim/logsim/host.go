@@ -1,0 +1,201 @@
+package logsim
+
+import (
+	"errors"
+	"time"
+
+	"github.com/pawl-bft/pawl/internal/ledger"
+	"github.com/pawl-bft/pawl/internal/replica"
+	"github.com/pawl-bft/pawl/internal/roster"
+	"github.com/pawl-bft/pawl/internal/sim"
+	"github.com/pawl-bft/pawl/internal/store"
+	"github.com/pawl-bft/pawl/internal/vfs"
+	"github.com/pawl-bft/pawl/wormhole"
+)
+
+// host is one machine: a disk, a wormhole, and a process that comes and goes.
+type host struct {
+	*run
+	party, number int
+	key           roster.Key
+	hole          *sim.Wormhole
+	folder        *vfs.Mem
+	alarm         *sim.Alarm
+	// liar is nil on a correct host.
+	liar *liar
+
+	// life counts the processes that have ended. What one began dies with it.
+	life int
+	process
+	trouble  trouble
+	promises promises
+}
+
+// process is what a crash takes away. Its zero value is a host that is down.
+type process struct {
+	replica  *replica.Replica
+	listed   []roster.Member
+	links    []link
+	cosigned ledger.Cosigned
+	waiting  []waiting
+	// audited is how much of its log the oracle has read.
+	audited uint64
+}
+
+func (h *host) clock() time.Time { return h.Now().Add(h.trouble.skew) }
+
+func (h *host) start() {
+	life := h.life
+	h.trouble.down = false
+	opened, err := replica.Open(h.folder, h.config(), h.clock())
+	switch {
+	case h.life != life:
+		h.Count("crash: during recovery")
+	case err != nil:
+		h.stopped(err)
+	default:
+		h.replica = opened
+		h.oracle.recovered(h)
+		h.step()
+	}
+}
+
+// stop ends the process, and starts another after a pause.
+func (h *host) stop(pause time.Duration) {
+	h.life++
+	h.process, h.trouble.down = process{}, true
+	h.folder.Kill()
+	h.relinkAll()
+	h.After(pause, h.start)
+}
+
+// stopped deals with an error as a node would, or fails the run.
+func (h *host) stopped(err error) {
+	h.Note(h.party, "stops: %v", err)
+	pause := h.Between(0, timeout)
+	switch {
+	case errors.Is(err, replica.ErrReopen):
+		h.Count("transfer: installed")
+		pause = 0
+	case errors.Is(err, store.ErrNoSpace):
+		h.Count("disk: full")
+	case h.liar == nil:
+		h.Fail("recovery", "member %d stopped: %v", h.number, err)
+	default:
+		pause = settle
+	}
+	life := h.life
+	if h.replica != nil {
+		_ = h.replica.Close() // It fails too if the disk is full.
+	}
+	if h.life == life {
+		h.stop(pause)
+	}
+}
+
+// later runs do after d, and then steps, unless the process has ended by then.
+func (h *host) later(d time.Duration, do func()) {
+	life := h.life
+	h.After(d, func() {
+		if h.life == life {
+			do()
+			h.wake()
+		}
+	})
+}
+
+// wake steps soon. As in a node, events that come close together share a step.
+func (h *host) wake() { h.alarm.Set(h.Now().Add(h.Between(0, sim.Latency/2))) }
+
+func (h *host) step() {
+	if h.replica == nil {
+		return
+	}
+	life := h.life
+	e, err := h.replica.Step(h.clock())
+	if h.life != life {
+		return
+	}
+	if err != nil {
+		h.stopped(err)
+		return
+	}
+	if e.Cosigned != nil {
+		h.cosigned = *e.Cosigned
+	}
+	h.oracle.stepped(h, e)
+	h.transmit(e)
+	h.work(e)
+	h.answer(e.Decisions)
+	h.operate(e)
+	if !e.Again.IsZero() {
+		h.alarm.Set(e.Again.Add(-h.trouble.skew))
+	}
+}
+
+// work starts the tasks for the disk and the wormhole.
+func (h *host) work(e replica.Effects) {
+	member := h.replica
+	if e.Sync {
+		h.onDisk(member.Store().Sync, member.Synced)
+	}
+	if e.Chore != nil {
+		h.onDisk(e.Chore, func(err error) {
+			member.Tended(err)
+			h.oracle.tended(h)
+		})
+	}
+	if e.Mark {
+		h.later(h.wormholeDelay(), func() { member.Marked(h.hole.At(), nil) })
+	}
+	if e.Sign != nil {
+		began := h.Now()
+		h.later(h.wormholeDelay(), func() {
+			if h.liar == nil || !h.liar.intercept(*e.Sign) {
+				h.sign(*e.Sign, began)
+			}
+		})
+	}
+}
+
+// onDisk lets time pass both before a task and before its report, so that later
+// writes are not covered by a sync that is reported after them.
+func (h *host) onDisk(task func() error, report func(error)) {
+	life := h.life
+	h.After(h.diskDelay(), func() {
+		if h.life != life {
+			return
+		}
+		if err := task(); h.life == life {
+			h.later(h.Between(0, sim.Latency/4), func() { report(err) })
+		}
+	})
+}
+
+// sign can be cut short at each of the wormhole's steps.
+func (h *host) sign(s replica.Signing, began time.Time) {
+	if h.crashesAt(beforeJournal) {
+		return
+	}
+	err := h.hole.Record(s.After, s.Digest)
+	if h.crashesAt(beforeCertificate) {
+		return
+	}
+	var cert wormhole.Certificate
+	if err == nil {
+		cert, err = h.hole.Certify(s.After, s.Digest)
+	}
+	if h.crashesAt(afterCertificate) {
+		return
+	}
+	if err == nil && h.Storm() > 0 && h.Chance(h.trouble.lostAnswers) {
+		h.Count("wormhole: answer lost")
+		cert, err = wormhole.Certificate{}, wormhole.ErrUnavailable
+	}
+	h.replica.Certified(cert, h.Now().Sub(began), err)
+}
+
+func (h *host) signStatement(statement []byte) []byte {
+	h.oracle.signed(h, statement)
+	return signer(h.key)(statement)
+}

@@ -1,0 +1,121 @@
+package logsim
+
+import (
+	"bytes"
+	"slices"
+
+	"github.com/pawl-bft/pawl/app"
+	"github.com/pawl-bft/pawl/atomicbcast"
+	"github.com/pawl-bft/pawl/internal/ledger"
+)
+
+// log is the order as the oracle knows it, with a model of the application.
+type log struct {
+	// authorized holds every batch that a listed client has signed.
+	authorized map[string]bool
+	// batches holds each ordered batch by its first index.
+	batches map[uint64]ordered
+	leaves  []ledger.Hash
+	roots   map[uint64]ledger.Hash
+	next    map[atomicbcast.Session]uint64
+	model   digest
+}
+
+type ordered struct {
+	*atomicbcast.Batch
+	result []byte
+}
+
+func newLog() log {
+	return log{authorized: map[string]bool{}, batches: map[uint64]ordered{}, roots: map[uint64]ledger.Hash{}, next: map[atomicbcast.Session]uint64{}}
+}
+
+// authorize makes a batch that may be ordered.
+func (o *oracle) authorize(header atomicbcast.BatchHeader, messages ...[]byte) *atomicbcast.Batch {
+	b := o.batch(cluster, header, signer(header.Session.Client), messages...)
+	o.authorized[string(b.Bytes())] = true
+	return b
+}
+
+func (r *run) batch(id [32]byte, header atomicbcast.BatchHeader, sign func([]byte) []byte, messages ...[]byte) *atomicbcast.Batch {
+	b, err := atomicbcast.NewBatch(id, header, messages, sign)
+	if err != nil {
+		r.Fail("progress", "a batch cannot be made: %v", err)
+	}
+	return b
+}
+
+// audit reads the member's log up to size, as a client would.
+func (o *oracle) audit(h *host, size uint64) {
+	if first := h.replica.Store().Base().Size; h.audited < first {
+		o.Count("started on a pruned log")
+		h.audited = first
+	}
+	if h.audited > uint64(len(o.leaves)) {
+		o.Fail("AB4", "member %d starts at entry %d, which no correct member has reached", h.number, h.audited)
+	}
+	for h.audited < size {
+		index, encoded, err := h.replica.Log().Batch(h.audited)
+		if err != nil || index != h.audited {
+			o.Fail("recovery", "member %d cannot read the batch at index %d: it found index %d, %v", h.number, h.audited, index, err)
+		}
+		if index == uint64(len(o.leaves)) {
+			o.extend(h, bytes.Clone(encoded))
+		}
+		b := o.batches[index]
+		if !bytes.Equal(b.Bytes(), encoded) {
+			o.Fail("AB4", "member %d has another batch at index %d than others", h.number, index)
+		}
+		if b.Kind != atomicbcast.Plain {
+			if result, err := h.replica.Result(b.Session, b.Sequence, index); err != nil || !bytes.Equal(result, b.result) {
+				o.Fail("equal results", "member %d has the result %q at index %d, not %q: %v", h.number, result, index, b.result, err)
+			}
+		}
+		h.audited += uint64(b.Len())
+	}
+}
+
+func (o *oracle) extend(h *host, encoded []byte) {
+	index := uint64(len(o.leaves))
+	b, err := atomicbcast.ParseBatch(encoded)
+	if err != nil || !(o.authorized[string(encoded)] || o.ownRejoin(b)) {
+		o.Fail("RB3", "member %d ordered a batch at index %d that no listed client signed for this cluster", h.number, index)
+	}
+	switch next := o.next[b.Session]; {
+	case b.Sequence < next:
+		o.Fail("exactly once", "member %d ordered a client's message %d again, at index %d", h.number, b.Sequence, index)
+	case b.Sequence > next:
+		o.Fail("client order", "member %d ordered a client's message %d before its message %d", h.number, b.Sequence, next)
+	}
+	o.next[b.Session] += uint64(b.Len())
+	o.leaves = append(o.leaves, b.Leaves()...)
+	entry := ordered{Batch: b}
+	if b.Kind == atomicbcast.Command {
+		entries, _ := atomicbcast.BatchEntries(encoded) // It has just parsed.
+		for e := range entries {
+			entry.result = o.model.Apply(app.Command{Index: index, Client: clientName(e.Client), Data: e.Data})
+		}
+	}
+	o.batches[index] = entry
+}
+
+// ownRejoin recognises the one batch that a replica signs by itself.
+func (o *oracle) ownRejoin(b *atomicbcast.Batch) bool {
+	return b.Kind == atomicbcast.Change && verify(b.Session.Client[:], b.Statement(cluster), b.Signature()) &&
+		slices.ContainsFunc(o.hosts, func(h *host) bool { return h.key == b.Session.Client && !h.hole.Journaled() })
+}
+
+func (l *log) root(size uint64) ledger.Hash {
+	if _, known := l.roots[size]; !known {
+		l.roots[size] = ledger.RootOf(l.leaves[:size])
+	}
+	return l.roots[size]
+}
+
+// acknowledged checks an index that a client has come to believe.
+func (o *oracle) acknowledged(c *client, b *atomicbcast.Batch, index uint64) {
+	o.Count("client: acknowledged")
+	if at, ok := o.batches[index]; !ok || !bytes.Equal(at.Bytes(), b.Bytes()) {
+		o.Fail("receipt", "client %d believes that its message %d has index %d, and no correct member has it there", c.party, b.Sequence, index)
+	}
+}

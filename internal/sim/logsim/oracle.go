@@ -1,0 +1,205 @@
+package logsim
+
+import (
+	"bytes"
+	"slices"
+	"strings"
+
+	"github.com/pawl-bft/pawl/atomicbcast"
+	"github.com/pawl-bft/pawl/internal/ledger"
+	"github.com/pawl-bft/pawl/internal/replica"
+)
+
+// oracle holds the one history that all correct members must share. The first
+// member to get somewhere writes it, and every other is compared with it.
+type oracle struct {
+	*run
+	log
+	streams   map[frameID]frameFacts
+	proposals map[uint64][]string
+	cuts      map[uint64]string
+	snapshots map[uint64][32]byte
+	agreedIn  map[atomicbcast.Topic]uint64
+}
+
+// promises is what a member has told others, and so must still hold after a crash.
+type promises struct {
+	// size is that of the largest checkpoint that it has signed.
+	size uint64
+	// instance is the last of which it has told an operator, or has a snapshot.
+	instance uint64
+	// unchecked holds the checkpoints that it has signed in this step.
+	unchecked []ledger.Checkpoint
+}
+
+// goal is what some correct member had at one moment, and all must come to have.
+type goal struct {
+	size   uint64
+	frames map[int]uint64
+}
+
+func newOracle(r *run) *oracle {
+	return &oracle{
+		run: r, log: newLog(), streams: map[frameID]frameFacts{}, proposals: map[uint64][]string{}, cuts: map[uint64]string{},
+		snapshots: map[uint64][32]byte{}, agreedIn: map[atomicbcast.Topic]uint64{},
+	}
+}
+
+func (o *oracle) goal() goal {
+	g := goal{size: uint64(len(o.leaves)), frames: map[int]uint64{}}
+	for _, h := range o.seated() {
+		for _, stream := range h.replica.Streams() {
+			g.frames[stream] = max(g.frames[stream], h.replica.Store().LastPosition(stream))
+		}
+	}
+	return g
+}
+
+// final reports whether a decision binds as soon as it is made. A restart after a
+// blackout may abandon one that no member has made durable.
+func (o *oracle) final() bool { return o.Adversary != blackout }
+
+func (o *oracle) recovered(h *host) {
+	if h.liar != nil {
+		return
+	}
+	h.promises.unchecked = nil
+	if size := h.replica.Log().Tree().Size(); size < h.promises.size {
+		o.Fail("durability", "member %d signed a checkpoint of %d entries, and has %d after a restart", h.number, h.promises.size, size)
+	}
+	if decided := h.replica.Status().Decided; decided < h.promises.instance {
+		o.Fail("durability", "member %d stood by instance %d, and has decided %d after a restart", h.number, h.promises.instance, decided)
+	}
+	o.tended(h)
+}
+
+func (o *oracle) signed(h *host, statement []byte) {
+	if h.liar != nil || !bytes.HasPrefix(statement, []byte("pawl/")) {
+		return
+	}
+	if c, err := ledger.Peek(cluster, append(slices.Clip(statement), '\n')); err == nil {
+		h.promises.unchecked = append(h.promises.unchecked, c)
+	}
+}
+
+func (o *oracle) stepped(h *host, e replica.Effects) {
+	if h.liar != nil {
+		return
+	}
+	for _, event := range e.Events {
+		o.noticed(h, event)
+	}
+	for _, v := range e.Read {
+		o.read(h, v.Frame())
+	}
+	for _, d := range e.Decisions {
+		o.decided(h, d)
+	}
+	if n := len(e.Decisions); n > 0 && !e.Reset {
+		o.endorsed(h, e.Decisions[n-1])
+	}
+	checkpoints := h.promises.unchecked
+	for _, c := range checkpoints {
+		h.promises.size = max(h.promises.size, c.Size)
+	}
+	if h.promises.unchecked = nil; e.Cosigned != nil {
+		checkpoints = append(checkpoints, e.Cosigned.Checkpoint)
+	}
+	if o.final() {
+		o.audit(h, h.replica.Log().Tree().Size())
+	} else {
+		o.audit(h, max(h.promises.size, h.cosigned.Size))
+	}
+	for _, c := range checkpoints {
+		if c.Size > uint64(len(o.leaves)) || c.Root != o.root(c.Size) {
+			o.Fail("AB4", "member %d stands by a checkpoint of %d entries that is not the log's", h.number, c.Size)
+		}
+	}
+}
+
+// notable maps words in a member's events to the branches that they show.
+var notable = [][2]string{
+	{"half written", "disk: torn tail"},
+	{"is convicted", "conviction"},
+	{"false chunk", "transfer: false chunk"},
+	{"fetching their snapshot", "transfer: begun"},
+	{"has rejoined", "rejoin without a journal"},
+	{"restarted after a blackout", "restart after a blackout"},
+}
+
+func (o *oracle) noticed(h *host, e replica.Event) {
+	o.Note(h.party, "%s", e.Text)
+	for _, n := range notable {
+		if strings.Contains(e.Text, n[0]) {
+			o.Count(n[1])
+		}
+	}
+	if strings.Contains(e.Text, "is damaged") {
+		o.Fail("recovery", "member %d takes a crash for damage: %s", h.number, e.Text)
+	}
+	if e.Level != replica.Alarm {
+		return
+	}
+	for _, number := range h.replica.Status().Convicted {
+		if !slices.ContainsFunc(o.hosts, func(other *host) bool { return other.number == number && other.liar != nil }) {
+			o.Fail("no false accusation", "member %d has convicted member %d: %s", h.number, number, e.Text)
+		}
+	}
+}
+
+var verdicts = map[atomicbcast.Verdict]string{
+	atomicbcast.Ordered: "ordered", atomicbcast.Repeated: "repeated", atomicbcast.Stale: "stale",
+	atomicbcast.OutOfTurn: "out of turn", atomicbcast.Expired: "expired", atomicbcast.Refused: "refused",
+}
+
+func (o *oracle) decided(h *host, d *atomicbcast.Decision) {
+	o.Note(h.party, "decides instance %d: cut %v", d.Instance, d.Cut)
+	cut, known := o.cuts[d.Instance]
+	if known && cut != d.Cut.Value() && o.final() {
+		o.Fail("MVC2", "member %d decided cut %v in instance %d, and another decided %v", h.number, d.Cut, d.Instance, []byte(cut))
+	}
+	for _, t := range d.Agreed {
+		o.agreedIn[t] = d.Instance
+	}
+	if known {
+		return
+	}
+	o.cuts[d.Instance] = d.Cut.Value()
+	if !o.proposed(h, d) {
+		o.Fail("MVC1", "member %d decided cut %v in instance %d, which nobody proposed", h.number, d.Cut, d.Instance)
+	}
+	o.Count("instance decided")
+	for _, b := range d.Batches {
+		o.Count("batch: " + verdicts[b.Verdict])
+	}
+	for _, number := range h.replica.Status().Suspected {
+		if peer := h.linkTo(number); peer != nil && peer.liar == nil && peer.replica != nil {
+			o.Count("wrong suspicion")
+		}
+	}
+}
+
+// tended compares the member's new snapshots with the others'.
+func (o *oracle) tended(h *host) {
+	if h.liar != nil {
+		return
+	}
+	held := h.replica.Store()
+	for _, instance := range held.Snapshots() {
+		if instance < h.promises.instance {
+			continue
+		}
+		m, err := held.Manifest(instance)
+		if err != nil {
+			o.Fail("recovery", "member %d cannot read its snapshot %d: %v", h.number, instance, err)
+		}
+		if sum, known := o.snapshots[instance]; !known {
+			o.Count("snapshot")
+			o.snapshots[instance] = m.Sum()
+		} else if sum != m.Sum() {
+			o.Fail("equal snapshots", "member %d has another snapshot of instance %d than others", h.number, instance)
+		}
+		h.promises.instance = instance
+		o.audit(h, min(m.Size, h.replica.Log().Tree().Size()))
+	}
+}

@@ -1,0 +1,172 @@
+// Package logsim runs whole members in the simulator: internal/replica on the
+// real store, over a disk in memory that fails and loses power.
+//
+// A host carries out one replica's effects, as package node does. A liar is a
+// host that edits what its replica would sign and send. Clients, operators and an
+// admin make the load, and an oracle checks what every correct member does.
+package logsim
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/pawl-bft/pawl/consensus"
+	"github.com/pawl-bft/pawl/internal/replica"
+	"github.com/pawl-bft/pawl/internal/roster"
+	"github.com/pawl-bft/pawl/internal/sim"
+	"github.com/pawl-bft/pawl/internal/store"
+	"github.com/pawl-bft/pawl/internal/wire"
+)
+
+const (
+	timeout = 10 * sim.Latency
+	// settle is how long the cluster has to finish its work, and then again to
+	// converge, once the faults stop. The liars never stop.
+	settle = 30 * time.Second
+	// maxNodes leaves room for a member that joins.
+	maxNodes = 15
+)
+
+// Scenario returns the scenario "atomicbcast".
+func Scenario() sim.Scenario {
+	return sim.Scenario{
+		Name:        "atomicbcast",
+		Summary:     "whole members: the log, recovery, snapshots, agreements and membership",
+		Adversaries: adversaries(),
+		MinNodes:    1,
+		MaxNodes:    maxNodes,
+		Play:        play,
+	}
+}
+
+// run is one play.
+type run struct {
+	*sim.World
+	oracle *oracle
+	// peers joins the hosts, and front joins them to the clients.
+	peers *sim.Network[wire.Envelope]
+	front *sim.Network[exchange]
+
+	// hosts lists all that have ever run. A host's party is its place, from 1.
+	hosts   []*host
+	clients []*client
+	admin   *admin
+	topics  []*topic
+
+	first    *roster.Roster
+	interval uint64
+	retain   uint64
+	store    store.Options
+}
+
+func play(w *sim.World) {
+	w.StormFor(w.Between(5*timeout, 25*timeout))
+	r := &run{
+		World:    w,
+		interval: sim.Pick[uint64](w, 1, 20<<10, 60<<10, 1<<30),
+		retain:   sim.Pick[uint64](w, 0, 1, 4),
+		store: store.Options{
+			SegmentSize: sim.Pick[int64](w, 1<<10, 4<<10, 1<<20),
+			IndexSlots:  sim.Pick(w, 8, 64),
+			ChunkSize:   sim.Pick(w, 128, 512),
+			Rand:        randomBytes{w},
+		},
+	}
+	r.oracle = newOracle(r)
+	r.peers = sim.NewNetwork(w, sim.Lossy, describe, func(from, to int, e wire.Envelope) { r.hosts[to-1].receive(r.hosts[from-1], e) })
+	r.front = sim.NewNetwork(w, sim.Lossy, exchange.String, r.exchanged)
+
+	f := consensus.Faults(w.Nodes)
+	var liars []int
+	if w.Adversary != blackout {
+		liars = w.Liars(f)
+	}
+	r.found(liars)
+	for i := range 1 + w.Rand.IntN(3) {
+		r.newClient(writerKey(i)).plan()
+	}
+	r.planAgreements()
+	r.admin = newAdmin(r)
+	r.planFaults(f - len(liars))
+
+	w.RunFor(w.Storm())
+	r.await("progress", r.unfinished)
+	goal := r.oracle.goal()
+	r.await("RB2", func() string { return r.unconverged(goal) })
+}
+
+// await runs until nothing is outstanding.
+func (r *run) await(property string, outstanding func() string) {
+	for end := r.Elapsed() + settle; ; r.RunFor(timeout / 2) {
+		what := outstanding()
+		if what == "" {
+			return
+		}
+		if r.Elapsed() >= end {
+			r.Fail(property, "%s, %v after the faults stopped%s", what, settle, r.statuses())
+		}
+	}
+}
+
+// unfinished names work that the cluster still owes.
+func (r *run) unfinished() string {
+	r.admin.tend()
+	for _, c := range r.clients {
+		if c.planned > 0 || len(c.unacknowledged) > 0 {
+			return fmt.Sprintf("client %d still waits", c.party)
+		}
+	}
+	for _, h := range r.seated() {
+		if h.replica == nil || h.replica.Status().State != replica.Ordering {
+			return fmt.Sprintf("member %d is not ordering", h.number)
+		}
+		for _, t := range r.topics {
+			if !slices.Contains(t.told, h) {
+				return fmt.Sprintf("member %d has no decision in agreement %q", h.number, t.Name)
+			}
+		}
+	}
+	return ""
+}
+
+// unconverged names something that one correct member had, and another lacks.
+func (r *run) unconverged(g goal) string {
+	for _, h := range r.seated() {
+		if h.replica == nil || h.cosigned.Size < g.size {
+			return fmt.Sprintf("member %d has no checkpoint over all %d entries", h.number, g.size)
+		}
+		for _, stream := range h.replica.Streams() {
+			if h.replica.Store().LastPosition(stream) < g.frames[stream] {
+				return fmt.Sprintf("member %d lacks frame %d.%d", h.number, stream, g.frames[stream])
+			}
+		}
+	}
+	return ""
+}
+
+// seated lists the correct hosts that the admin has left in the cluster.
+func (r *run) seated() []*host {
+	return slices.DeleteFunc(slices.Clone(r.hosts), func(h *host) bool {
+		return h.liar != nil || !r.admin.roster.Seats(h.number, h.key)
+	})
+}
+
+func (r *run) statuses() string {
+	var b strings.Builder
+	for _, h := range r.hosts {
+		fmt.Fprintf(&b, "\nmember %d", h.number)
+		if h.liar != nil {
+			b.WriteString(", a liar")
+		}
+		if h.replica == nil {
+			b.WriteString(": down")
+			continue
+		}
+		s := h.replica.Status()
+		fmt.Fprintf(&b, ": epoch %d, decided %d, round %d, size %d, cosigned %d, linked to %v, suspects %v. %s",
+			s.Epoch, s.Decided, s.Round, h.replica.Log().Tree().Size(), h.cosigned.Size, s.Linked, s.Suspected, s.Reason)
+	}
+	return b.String()
+}
