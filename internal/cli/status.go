@@ -32,7 +32,13 @@ This is what the members say of themselves. Nothing in it is proved.`,
 		RunE: f.with(func(cmd *cobra.Command, c *client.Client, _ []string) error {
 			ctx, cancel := context.WithTimeout(cmd.Context(), time.Duration(f.timeout))
 			defer cancel()
-			report := newStatusReport(c.Status(ctx))
+			status := c.Status(ctx)
+			if cmd.Context().Err() != nil {
+				return context.Cause(cmd.Context())
+			} else if turnedAway(status) {
+				return fmt.Errorf("the members do not list the key %s, and will not say how they are; use a key that may read or write", c.ID())
+			}
+			report := newStatusReport(status)
 			write := report.writeText
 			if asJSON {
 				write = report.writeJSON
@@ -46,6 +52,12 @@ This is what the members say of themselves. Nothing in it is proved.`,
 	f.register(cmd)
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print one JSON object")
 	return cmd
+}
+
+// turnedAway tells a cluster that will not answer from one that cannot order.
+func turnedAway(s client.Status) bool {
+	return !slices.ContainsFunc(s.Members, func(m client.MemberStatus) bool { return m.Reachable }) &&
+		slices.ContainsFunc(s.Members, func(m client.MemberStatus) bool { return strings.HasPrefix(m.Error, client.ErrNotAllowed.Error()) })
 }
 
 type statusReport struct {

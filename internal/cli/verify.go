@@ -12,25 +12,28 @@ import (
 )
 
 type verifyFlags struct {
-	cluster clusterFlag
-	since   string
-	json    bool
+	cluster          clusterFlag
+	since            string
+	checkpoint, json bool
 }
 
 func newVerifyCommand() *cobra.Command {
 	var f verifyFlags
 	cmd := &cobra.Command{
 		Use:   "verify FILE",
-		Short: "Check a receipt or a consistency proof, with no network",
+		Short: "Check a receipt, checkpoint or consistency proof, with no network",
 		Long: `Check a receipt against the cluster file, and print the entry that it proves as
-"pawl log" would. With --since, check a consistency proof instead, and print the
-size and root that it leads to. Neither needs a key or a network. - is stdin.`,
+"pawl log" would. With --checkpoint check a checkpoint, and with --since a
+consistency proof, and print the size and root. None needs a key or a network.
+- is stdin.`,
 		Args: arguments("FILE"),
 		RunE: f.run,
 	}
 	f.cluster.register(cmd)
 	cmd.Flags().StringVar(&f.since, "since", "", "the `file` with the older checkpoint, receipt or proof")
 	cmd.Flags().BoolVar(&f.json, "json", false, "print JSON")
+	cmd.Flags().BoolVar(&f.checkpoint, "checkpoint", false, "check only the signatures of a checkpoint")
+	cmd.MarkFlagsMutuallyExclusive("since", "checkpoint")
 	return cmd
 }
 
@@ -43,6 +46,13 @@ func (f *verifyFlags) run(cmd *cobra.Command, args []string) error {
 	if err != nil {
 		return err
 	}
+	if f.checkpoint {
+		checkpoint, err := readCheckpoint(cmd, verifier, args[0])
+		if err != nil {
+			return err
+		}
+		return f.printCheckpoint(cmd, "The checkpoint is valid", checkpoint)
+	}
 	text, err := readProof(cmd, args[0])
 	if err != nil {
 		return err
@@ -52,7 +62,7 @@ func (f *verifyFlags) run(cmd *cobra.Command, args []string) error {
 	}
 	entry, checkpoint, err := verifier.Receipt(text)
 	if errors.Is(err, client.ErrMalformed) {
-		return fmt.Errorf("%s: %w\nfor a consistency proof, name the older checkpoint with --since", args[0], err)
+		return fmt.Errorf("%s: %w\nif it is no receipt, give --checkpoint for a checkpoint, or --since OLDER for a consistency proof", args[0], err)
 	} else if err != nil {
 		return fmt.Errorf("%s: %w", args[0], err)
 	}
@@ -70,12 +80,16 @@ func (f *verifyFlags) consistency(cmd *cobra.Command, verifier *client.Verifier,
 	if err != nil {
 		return fmt.Errorf("%s: %w", name, err)
 	}
-	cmd.PrintErrf("The proof is valid: the log of size %d extends that of size %d, %s.\n", newer.Size, older.Size, naming("signed by members", newer.Signers))
+	return f.printCheckpoint(cmd, fmt.Sprintf("The proof is valid: the log of size %d extends that of size %d", newer.Size, older.Size), newer)
+}
+
+func (f *verifyFlags) printCheckpoint(cmd *cobra.Command, verdict string, c client.Checkpoint) error {
+	cmd.PrintErrf("%s, %s.\n", verdict, naming("signed by members", c.Signers))
 	format := "%d\t%s\n"
 	if f.json {
 		format = `{"size":%d,"root":"%s"}` + "\n"
 	}
-	_, err = fmt.Fprintf(cmd.OutOrStdout(), format, newer.Size, base64.StdEncoding.EncodeToString(newer.Root[:]))
+	_, err := fmt.Fprintf(cmd.OutOrStdout(), format, c.Size, base64.StdEncoding.EncodeToString(c.Root[:]))
 	return err
 }
 
