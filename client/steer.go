@@ -87,8 +87,12 @@ func (s *session) followHint() {
 	if s.hint = 0; hint == 0 || s.active == nil || s.active.member.number == hint {
 		return
 	}
-	if m := s.client.present().member(hint); m != nil && !m.avoided() && m.connected() {
+	switch m := s.client.present().member(hint); {
+	case m == nil || m.avoided():
+	case m.connected():
 		s.choose(m)
+	case s.lanes[m] == nil:
+		s.openLane(m) // for the next time
 	}
 }
 

@@ -1,0 +1,80 @@
+package client_test
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"testing"
+	"time"
+
+	"github.com/pawl-bft/pawl/client"
+)
+
+func TestReadFromAnyIndex(t *testing.T) {
+	c, messages := open(t, start(t)), numbered(2000, 700)
+	if entries := readAll(t, c, client.ReadOptions{}); len(entries) != 0 {
+		t.Fatalf("an empty log holds %v", entries)
+	}
+	send(t, c, messages, nil)
+	for _, from := range []uint64{0, 1, 1234, 1999, 2000, 1<<64 - 1} {
+		entries := readAll(t, c, client.ReadOptions{From: from})
+		if want := messages[min(from, 2000):]; len(entries) != len(want) || (len(want) > 0 && !bytes.Equal(entries[0].Data, want[0])) {
+			t.Errorf("from %d: got %d entries", from, len(entries))
+		}
+	}
+}
+
+func TestFollowResumesAcrossMembers(t *testing.T) {
+	cl := start(t)
+	writer, next := open(t, cl), uint64(0)
+	send(t, writer, numbered(1, 1), nil)
+	for entry, err := range open(t, cl).Read(t.Context(), client.ReadOptions{Follow: true}) {
+		must(t, err)
+		if entry.Index != next {
+			t.Fatalf("followed to index %d, want %d", entry.Index, next)
+		}
+		if next++; next == 5 {
+			return
+		}
+		if next > 1 {
+			cl.Members[(next-1)%3].Start()
+		}
+		cl.Members[next%3].Stop()
+		_, err = writer.Submit(t.Context(), nil)
+		must(t, err)
+	}
+	t.Fatal("following ended")
+}
+
+func TestOneMembersCopyNeedsNoOther(t *testing.T) {
+	cl := start(t)
+	send(t, open(t, cl), numbered(100, 3), nil)
+	cl.Members[0].Stop()
+	cl.Members[2].Stop()
+	if entries := readAll(t, open(t, cl), client.ReadOptions{Member: 2}); len(entries) != 100 {
+		t.Errorf("member 2 gave %d entries", len(entries))
+	}
+	hasty := open(t, cl, client.WithTimeout(300*time.Millisecond))
+	wantError(t, readError(t, hasty, client.ReadOptions{Member: 1}), context.DeadlineExceeded)
+	wantError(t, readError(t, hasty, client.ReadOptions{}), context.DeadlineExceeded)
+	if readError(t, hasty, client.ReadOptions{Member: 4}) == nil {
+		t.Error("read the copy of a member that does not exist")
+	}
+}
+
+func TestPrunedEntriesNameTheFirstKept(t *testing.T) {
+	cl := start(t)
+	c := open(t, cl)
+	send(t, c, numbered(21, 3), nil)
+	send(t, c, numbered(9, 3), nil)
+	must(t, cl.Log.Prune(21))
+	_, receiptErr := c.Receipt(t.Context(), 20)
+	for _, err := range []error{receiptErr, readError(t, c, client.ReadOptions{}), readError(t, c, client.ReadOptions{Member: 1, Follow: true})} {
+		if pruned, ok := errors.AsType[*client.PrunedError](err); !ok || pruned.First != 21 {
+			t.Errorf("got %v", err)
+		}
+	}
+	if entries := readAll(t, c, client.ReadOptions{From: 21}); len(entries) != 9 {
+		t.Errorf("got %d entries", len(entries))
+	}
+}
