@@ -45,7 +45,7 @@ func Parse(path, text string) (*Document, error) {
 	}
 	root, err := decode(format, []byte(text))
 	if err != nil {
-		return nil, fmt.Errorf("%s: not valid %s: %w", path, strings.ToUpper(format), err)
+		return nil, fmt.Errorf("%s: not valid %s: %w%s", path, strings.ToUpper(format), err, unseen(format, text))
 	}
 	if len(root) == 0 {
 		return nil, fmt.Errorf("%s: the file holds no settings; \"pawl init\" writes one to start from", path)
@@ -88,10 +88,27 @@ func decode(format string, text []byte) (map[string]any, error) {
 	return root, err
 }
 
-// locate adds the line to the errors that lack it.
+// unseen points out a likely cause of a syntax error that an editor does not show.
+func unseen(format, text string) string {
+	for i, line := range strings.Split(text, "\n") {
+		line, _, _ = strings.Cut(line, "#")
+		switch {
+		case strings.ContainsRune(line, '\u00a0'):
+			return fmt.Sprintf("; line %d has a no-break space, so type an ordinary one", i+1)
+		case format == "yaml" && strings.HasPrefix(strings.TrimLeft(line, " "), "\t"):
+			return fmt.Sprintf("; line %d is indented with a tab, so use spaces", i+1)
+		}
+	}
+	return ""
+}
+
+// locate puts an error on one line, which begins with its place in the file.
 func locate(err error, text []byte) error {
 	if syntax, ok := errors.AsType[*json.SyntaxError](err); ok {
 		return fmt.Errorf("line %d: %w", 1+bytes.Count(text[:syntax.Offset], []byte("\n")), err)
+	}
+	if mismatch, ok := errors.AsType[*yaml.TypeError](err); ok && len(mismatch.Errors) > 0 {
+		return errors.New(mismatch.Errors[0])
 	}
 	var toml interface{ Position() (line, column int) }
 	if errors.As(err, &toml) {

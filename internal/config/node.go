@@ -157,7 +157,10 @@ func readMonitor(f Field) string {
 
 func readWormholeAddress(f Field) string {
 	address := strings.TrimSpace(f.Text())
-	if err := signer.CheckAddress(address); err != nil {
+	if address == "" {
+		// The signer would take it for soft, which nobody should get by accident.
+		f.Fail("the address is empty; give the TPM's address, or soft")
+	} else if err := signer.CheckAddress(address); err != nil {
 		f.Fail("%w", err)
 	}
 	if scheme, path, _ := strings.Cut(address, ":"); scheme == "unix" || scheme == "service" {
