@@ -46,7 +46,7 @@ func (c *Client) agree(ctx context.Context, protocol, name string, value []byte)
 		if a.GetAgree() != nil {
 			return a.GetAgree().GetValue(), nil
 		}
-		if r, ok := errors.AsType[refusal](err); ok {
+		if r, ok := errors.AsType[refusalError](err); ok {
 			if r.GetReason() == wire.Refusal_OVERLOADED {
 				return nil, fmt.Errorf("%w: %w", ErrOverloaded, r)
 			} else if final := r.believed(); final != nil {

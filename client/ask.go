@@ -13,10 +13,10 @@ import (
 )
 
 // tally holds each member's latest refusal.
-type tally map[*member]refusal
+type tally map[*member]refusalError
 
 func (t tally) note(m *member, err error) {
-	if r, ok := errors.AsType[refusal](err); ok {
+	if r, ok := errors.AsType[refusalError](err); ok {
 		t[m] = r
 	}
 }
@@ -34,7 +34,7 @@ func (t tally) agreed(p *membership, reason wire.Refusal_Reason) bool {
 
 // verdict returns the final error that f+1 members have given, if there is one.
 func (t tally) verdict(p *membership) error {
-	var chosen refusal
+	var chosen refusalError
 	for _, r := range t {
 		if r.believed() != nil && t.agreed(p, r.GetReason()) &&
 			(chosen.Refusal == nil || r.GetFirstIndex() < chosen.GetFirstIndex()) {

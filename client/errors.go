@@ -81,8 +81,13 @@ func listMembers(numbers []int) string {
 	return "member " + words[0]
 }
 
+// unsentError ends a session before anything has left it.
+type unsentError struct{ error }
+
+func (e unsentError) Unwrap() error { return e.error }
+
 func outcomeUnknown(err error) error {
-	if errors.Is(err, ErrOutcomeUnknown) || errors.Is(err, ErrNotAllowed) {
+	if _, unsent := errors.AsType[unsentError](err); unsent || errors.Is(err, ErrOutcomeUnknown) {
 		return err
 	}
 	return fmt.Errorf("%w; %w", err, ErrOutcomeUnknown)
@@ -93,16 +98,16 @@ var errFalse = errors.New("false answer")
 
 func falseAnswer(err error) error { return fmt.Errorf("%w: %s", errFalse, printable(err.Error())) }
 
-// refusal is one member's word, so it does not match any exported error.
-type refusal struct{ *wire.Refusal }
+// refusalError is one member's word, so it does not match any exported error.
+type refusalError struct{ *wire.Refusal }
 
-func (r refusal) Error() string { return printable(r.GetDetail()) }
+func (r refusalError) Error() string { return printable(r.GetDetail()) }
 
 // believed returns the error that the refusal stands for, if it is final.
-func (r refusal) believed() error {
+func (r refusalError) believed() error {
 	switch r.GetReason() {
 	case wire.Refusal_NOT_ALLOWED:
-		return fmt.Errorf("%w: the members' cluster file does not give this key that right", ErrNotAllowed)
+		return fmt.Errorf("%w: the members do not list this key for that; use one that they do", ErrNotAllowed)
 	case wire.Refusal_SESSION_EXPIRED:
 		return ErrSessionExpired
 	case wire.Refusal_PRUNED:

@@ -40,10 +40,11 @@ func (p *pool) leave() { <-p.turns }
 func (p *pool) take(c *Client) *session {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if last := len(p.idle) - 1; last >= 0 {
+	for last := len(p.idle) - 1; last >= 0; last-- {
 		s := p.idle[last]
-		p.idle = p.idle[:last]
-		return s
+		if p.idle = p.idle[:last]; s.queue.failure() == nil {
+			return s
+		}
 	}
 	return c.newSession(context.Background(), atomicbcast.Command).start()
 }

@@ -17,19 +17,22 @@ const SafeIdle = safeIdle
 func TestPatienceCannotBeStretchedByLateAnswers(t *testing.T) {
 	p := newPatience(leastPatience)
 	for range 100 {
-		p.learn(p.limit-time.Millisecond, false)
+		p.learn(p.limit-time.Millisecond, 0)
 	}
 	if p.limit != leastPatience {
 		t.Fatalf("answers just in time stretched it to %v", p.limit)
 	}
-	p.learn(3*time.Second, true)
+	if p.learn(p.limit+time.Millisecond, time.Millisecond); p.limit > leastPatience+10*time.Millisecond {
+		t.Fatalf("an answer just too late stretched it to %v", p.limit)
+	}
+	p.learn(3*time.Second, 3*time.Second-p.limit)
 	for range 100 {
-		if p.learn(3*time.Second, false); p.limit < 6*time.Second {
+		if p.learn(3*time.Second, 0); p.limit < 6*time.Second {
 			t.Fatalf("a slow cluster is given %v", p.limit)
 		}
 	}
 	for range 2 * calmWaits {
-		p.learn(time.Millisecond, false)
+		p.learn(time.Millisecond, 0)
 	}
 	if p.limit != leastPatience {
 		t.Fatalf("calm left it at %v", p.limit)
@@ -66,7 +69,7 @@ func FuzzAnswer(f *testing.F) {
 	f.Add(seed.Bytes())
 	f.Fuzz(func(t *testing.T, b []byte) {
 		a, _ := decodeAnswer(bytes.NewReader(b))
-		if text := (refusal{a.GetRefusal()}).Error(); strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsPrint(r) }) {
+		if text := (refusalError{a.GetRefusal()}).Error(); strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsPrint(r) }) {
 			t.Fatalf("a member's words reach the terminal as %q", text)
 		}
 	})

@@ -75,7 +75,7 @@ func (m *member) call(ctx context.Context, request *wire.ClientRequest) (answer,
 func (m *member) heed(ctx context.Context, a answer) (answer, error) {
 	err := m.client.follow(ctx, m, a.GetRosterVersion())
 	if r := a.GetRefusal(); r != nil {
-		err = refusal{r}
+		err = refusalError{r}
 	}
 	if err != nil {
 		return answer{}, err
@@ -151,8 +151,10 @@ func (m *member) blame(err error) {
 	now := time.Now()
 	if errors.Is(err, errFalse) {
 		m.shun = longestShun
+	} else if now.After(m.shunned.Add(longestShun)) {
+		m.shun = firstShun
 	} else if now.After(m.shunned) {
-		m.shun = min(max(2*m.shun, firstShun), longestShun)
+		m.shun = min(2*m.shun, longestShun)
 	}
 	m.shunned = now.Add(m.shun)
 }
@@ -176,7 +178,7 @@ func (m *member) avoided() bool {
 func (m *member) trouble() (unreachable bool, detail string) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	_, refused := errors.AsType[refusal](m.fault)
+	_, refused := errors.AsType[refusalError](m.fault)
 	switch {
 	case m.fault != nil && !refused && !errors.Is(m.fault, errFalse) && !errors.Is(m.fault, errSlow):
 		return true, describe(m.fault)

@@ -72,7 +72,7 @@ func (c *Client) follow(ctx context.Context, m *member, version uint64) error {
 			return err
 		}
 		if r := a.GetRefusal(); r != nil {
-			return refusal{r}
+			return refusalError{r}
 		}
 		next, err := p.extend(a.body)
 		if err != nil {

@@ -18,8 +18,8 @@ const (
 
 // patience learns how long a wait may take before another member is tried.
 //
-// It grows only from a wait during which another member was tried and did no
-// better. So a liar cannot stretch it by answering ever later, just in time.
+// It grows only by how long a second member also failed to do better. So a liar
+// cannot stretch it by answering ever later, nor by answering just too late.
 type patience struct {
 	least, limit time.Duration
 
@@ -29,11 +29,10 @@ type patience struct {
 
 func newPatience(least time.Duration) patience { return patience{least: least, limit: least} }
 
-// learn takes how long the member that answered first had needed.
-func (p *patience) learn(wait time.Duration, othersTried bool) {
-	if othersTried {
-		p.limit = max(p.limit, min(headroom*wait, mostPatience))
-	}
+// learn takes how long the member that answered first had needed, and for how
+// much of that time another was being tried too.
+func (p *patience) learn(wait, confirmed time.Duration) {
+	p.limit = max(p.limit, min(p.limit+headroom*confirmed, headroom*wait, mostPatience))
 	p.longest = max(p.longest, wait)
 	if p.waits++; p.waits == calmWaits {
 		p.limit = min(p.limit, max(headroom*p.longest, p.least))

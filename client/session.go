@@ -53,8 +53,8 @@ type flight struct {
 	batch   *atomicbcast.Batch
 	waiters []chan<- placement
 	sealed  time.Time
-	// overdue is set if the session gave up on a member while it waited.
-	overdue bool
+	// overdue is when the session first gave up on a member while it waited.
+	overdue time.Time
 }
 
 // newSession returns a session that ends with ctx. Call start next.
@@ -82,8 +82,8 @@ func (s *session) start() *session {
 }
 
 func (s *session) run() error {
-	if err := s.client.mayWrite(s.ctx, s.kind); err != nil {
-		return err
+	if err := s.client.mayWrite(s.ctx, s.kind); err != nil && len(s.flights) == 0 {
+		return unsentError{err}
 	}
 	timer := time.NewTimer(0)
 	defer timer.Stop()

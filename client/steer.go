@@ -1,8 +1,6 @@
 package client
 
-import (
-	"time"
-)
+import "time"
 
 // steering is a session's choice of member.
 type steering struct {
@@ -20,8 +18,9 @@ type steering struct {
 	// batch from start to end.
 	gap, backlog patience
 	// moves and refusals are counted since the last acknowledgement.
-	moves    int
-	refusals tally
+	moves     int
+	firstMove time.Time
+	refusals  tally
 }
 
 func newSteering() steering {
@@ -46,9 +45,12 @@ func (s *session) steer() time.Time {
 	if s.active != nil && time.Now().After(s.deadline()) {
 		s.active.member.blame(errSlow)
 		s.active = nil
-		s.moves++
+		now := time.Now()
+		if s.moves++; s.moves == 1 {
+			s.firstMove = now
+		}
 		for _, f := range s.flights {
-			f.overdue = true
+			f.overdue = sooner(f.overdue, now)
 		}
 	}
 	if s.active == nil {
@@ -141,11 +143,19 @@ func (s *session) drop(l *lane) {
 // learn notes that l was the first to acknowledge f, the oldest batch in flight.
 func (s *session) learn(l *lane, f *flight) {
 	given := later(f.sealed, l.since)
-	s.gap.learn(time.Since(later(given, s.progress)), s.moves > 0)
-	s.backlog.learn(time.Since(given), f.overdue)
+	s.gap.learn(time.Since(later(given, s.progress)), elapsed(s.firstMove))
+	s.backlog.learn(time.Since(given), elapsed(f.overdue))
 	if l == s.active {
 		l.member.pardon()
 	}
-	s.moves = 0
+	s.moves, s.firstMove = 0, time.Time{}
 	clear(s.refusals)
+}
+
+// elapsed takes the zero time for something that has not happened.
+func elapsed(t time.Time) time.Duration {
+	if t.IsZero() {
+		return 0
+	}
+	return time.Since(t)
 }

@@ -212,7 +212,9 @@ func TestAnUnlistedKeyIsRefused(t *testing.T) {
 	cl := start(t)
 	c := openAs(t, cl, newKeyFile(t))
 	_, err := c.Submit(t.Context(), nil)
-	wantError(t, err, client.ErrNotAllowed)
+	if wantError(t, err, client.ErrNotAllowed); errors.Is(err, client.ErrOutcomeUnknown) {
+		t.Errorf("nothing was sent, yet: %v", err)
+	}
 	wantError(t, readError(t, c, client.ReadOptions{}), client.ErrNotAllowed)
 	_, err = c.Checkpoint(t.Context())
 	wantError(t, err, client.ErrNotAllowed)

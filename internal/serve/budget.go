@@ -1,6 +1,7 @@
 package serve
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"sync"
@@ -13,7 +14,7 @@ import (
 // that holds least, within it the stream that holds least, and then the oldest
 // request. So a newcomer waits for one release, however much others have asked for.
 type budget struct {
-	perKey int
+	perKey, maxWaiting int
 
 	mu      sync.Mutex
 	free    int
@@ -31,16 +32,17 @@ type account struct {
 type claim struct {
 	account *account
 	bytes   int
-	granted chan struct{}
+	outcome chan error
 }
 
-func newBudget(total, perKey int) *budget {
-	return &budget{free: total, perKey: perKey, keys: map[atomicbcast.ClientKey]int{}}
+func newBudget(total, perKey, maxWaiting int) *budget {
+	return &budget{free: total, perKey: perKey, maxWaiting: maxWaiting, keys: map[atomicbcast.ClientKey]int{}}
 }
 
 func (b *budget) open(key atomicbcast.ClientKey) *account { return &account{budget: b, key: key} }
 
-// reserve waits for bytes, and fails with ErrOverloaded when patience runs out.
+// reserve waits for bytes, and fails with ErrOverloaded when patience runs out or
+// too many wait.
 func (a *account) reserve(ctx context.Context, bytes int, patience time.Duration) error {
 	b := a.budget
 	b.mu.Lock()
@@ -49,23 +51,25 @@ func (a *account) reserve(ctx context.Context, bytes int, patience time.Duration
 		b.mu.Unlock()
 		return nil
 	}
-	c := &claim{account: a, bytes: bytes, granted: make(chan struct{})}
+	c := &claim{account: a, bytes: bytes, outcome: make(chan error, 1)}
 	b.waiting = append(b.waiting, c)
-	b.grant()
+	if b.grant(); len(b.waiting) > b.maxWaiting {
+		b.shed()
+	}
 	b.mu.Unlock()
 
 	ctx, cancel := context.WithTimeoutCause(ctx, patience, ErrOverloaded)
 	defer cancel()
 	select {
-	case <-c.granted:
-		return nil
+	case err := <-c.outcome:
+		return err
 	case <-ctx.Done():
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	i := slices.Index(b.waiting, c)
 	if i < 0 {
-		return nil // granted meanwhile
+		return <-c.outcome
 	}
 	b.waiting = slices.Delete(b.waiting, i, i+1)
 	b.grant()
@@ -88,26 +92,37 @@ func (a *account) take(bytes int) {
 	}
 }
 
+// compare puts the claim that is to be served first before the other.
+func (b *budget) compare(x, y *claim) int {
+	return cmp.Or(b.keys[x.account.key]-b.keys[y.account.key], x.account.held-y.account.held)
+}
+
 // grant serves claims in turn. It stops at one that does not fit, since passing
 // over it would let small claims starve large ones.
 func (b *budget) grant() {
-	for {
-		best, least := -1, 0
-		for i, c := range b.waiting {
-			held := b.keys[c.account.key]
-			if best < 0 || held < least || (held == least && c.account.held < b.waiting[best].account.held) {
-				best, least = i, held
-			}
-		}
-		if best < 0 {
+	for len(b.waiting) > 0 {
+		c := slices.MinFunc(b.waiting, b.compare)
+		if c.bytes > b.free || b.keys[c.account.key]+c.bytes > b.perKey {
 			return
 		}
-		c := b.waiting[best]
-		if c.bytes > b.free || least+c.bytes > b.perKey {
-			return
-		}
-		b.waiting = slices.Delete(b.waiting, best, best+1)
 		c.account.take(c.bytes)
-		close(c.granted)
+		b.settle(c, nil)
 	}
+}
+
+// shed refuses the claim that would have been served last.
+func (b *budget) shed() {
+	last := b.waiting[0]
+	for _, c := range b.waiting {
+		if b.compare(c, last) >= 0 {
+			last = c
+		}
+	}
+	b.settle(last, ErrOverloaded)
+}
+
+func (b *budget) settle(c *claim, err error) {
+	i := slices.Index(b.waiting, c)
+	b.waiting = slices.Delete(b.waiting, i, i+1)
+	c.outcome <- err
 }

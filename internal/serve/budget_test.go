@@ -21,7 +21,7 @@ func Hasty(step, admission time.Duration) func(Options) *Server {
 
 func TestTheBudgetServesThePoorestKeyThenThePoorestStream(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b := newBudget(10, 10)
+		b := newBudget(10, 10, 3)
 		greedy, sibling, other := b.open(atomicbcast.ClientKey{1}), b.open(atomicbcast.ClientKey{1}), b.open(atomicbcast.ClientKey{2})
 		if err := greedy.reserve(t.Context(), 10, time.Hour); err != nil {
 			t.Fatal(err)
@@ -45,7 +45,7 @@ func TestTheBudgetServesThePoorestKeyThenThePoorestStream(t *testing.T) {
 
 func TestOneKeyCannotTakeMoreThanItsShare(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b := newBudget(10, 5)
+		b := newBudget(10, 5, 3)
 		first, second, other := b.open(atomicbcast.ClientKey{1}), b.open(atomicbcast.ClientKey{1}), b.open(atomicbcast.ClientKey{2})
 		if err := first.reserve(t.Context(), 5, time.Second); err != nil {
 			t.Fatal(err)
@@ -63,6 +63,26 @@ func TestOneKeyCannotTakeMoreThanItsShare(t *testing.T) {
 		other.release(5)
 		if b.free != 10 || len(b.keys)+len(b.waiting) != 0 {
 			t.Errorf("the budget leaks: %+v", b)
+		}
+	})
+}
+
+func TestALongQueueShedsTheRichest(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		b := newBudget(10, 10, 1)
+		greedy, newcomer := b.open(atomicbcast.ClientKey{1}), b.open(atomicbcast.ClientKey{2})
+		if err := greedy.reserve(t.Context(), 10, time.Hour); err != nil {
+			t.Fatal(err)
+		}
+		go func() {
+			if err := greedy.reserve(t.Context(), 1, time.Hour); !errors.Is(err, ErrOverloaded) {
+				t.Errorf("the greedy stream got %v", err)
+			}
+			greedy.release(10)
+		}()
+		synctest.Wait()
+		if err := newcomer.reserve(t.Context(), 1, time.Minute); err != nil {
+			t.Errorf("the newcomer got %v", err)
 		}
 	})
 }

@@ -14,6 +14,10 @@ import (
 
 // serveCall answers a single request.
 func (s *Server) serveCall(ctx context.Context, c *caller, request *wire.ClientRequest) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	c.watched = true
+	go c.watch(cancel)
 	// A client must be able to learn of the very change that lists its key.
 	if handover := request.GetHandover(); handover != nil {
 		return s.handover(ctx, c, handover.GetVersion())
@@ -21,17 +25,10 @@ func (s *Server) serveCall(ctx context.Context, c *caller, request *wire.ClientR
 	if err := s.mayAsk(c.key); err != nil {
 		return err
 	}
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	// A call that takes a while says so. A heartbeat that cannot be written also
-	// shows that the client has left, and ends the wait.
+	// A call that takes a while says so, lest the member be thought unreachable.
 	defer time.AfterFunc(wire.Heartbeat, func() {
-		defer cancel()
-		for ctx.Err() == nil && c.heartbeat() == nil {
-			select {
-			case <-time.After(wire.Poll):
-			case <-ctx.Done():
-			}
+		if ctx.Err() == nil {
+			_ = c.heartbeat()
 		}
 	}).Stop()
 

@@ -29,6 +29,9 @@ type caller struct {
 	chain  func() roster.Chain
 	in     *bufio.Reader
 
+	// watched is set once watch does the reading.
+	watched bool
+
 	sending sync.Mutex
 
 	deadline    sync.Mutex
@@ -141,11 +144,28 @@ func (c *caller) Write(b []byte) (int, error) {
 	return len(b), nil
 }
 
+// watch reads on after a single request, until the stream is closed. It calls gone
+// if the client leaves, or sends more, which would pile up unread.
+func (c *caller) watch(gone func()) {
+	_ = c.stream.SetReadDeadline(time.Time{})
+	_, err := c.in.Peek(1)
+	if err == nil {
+		_ = c.stream.Reset()
+	}
+	if !errors.Is(err, io.EOF) {
+		gone()
+	}
+}
+
 func (c *caller) heartbeat() error { return c.send(&wire.ClientResponse{}, nil) }
 
-// hangUp closes the stream after a refusal. Closing at once would reset a client
-// that is still writing, which would then lose the refusal unread.
+// hangUp ends the stream after a refusal. Closing at once would reset a
+// client that is still writing, which would then lose the refusal unread.
 func (c *caller) hangUp() {
+	if c.watched {
+		_ = c.stream.Close()
+		return
+	}
 	_ = c.stream.CloseWrite()
 	_ = c.stream.SetReadDeadline(time.Now().Add(c.step))
 	_, _ = io.CopyN(io.Discard, c.stream, limit.BatchSize)

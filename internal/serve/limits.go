@@ -1,12 +1,16 @@
 package serve
 
-import "time"
+import (
+	"time"
+
+	"github.com/pawl-bft/pawl/internal/limit"
+)
 
 // These limits are one member's own. Clients need not know them.
 const (
 	// admittedBytes bounds the batches that wait to be ordered. It is twice a
 	// client's window, so that a slow TPM still finds full frames waiting.
-	admittedBytes = 64 << 20
+	admittedBytes = 2 * limit.WindowWeight
 	// arrivingBytes bounds the batches that are still on the wire. It is a budget
 	// of its own, so that slow senders cannot hold the one above. A key may take
 	// a third.
@@ -14,6 +18,9 @@ const (
 	// outgoingBytes bounds the pages and receipts that wait for their readers. A
 	// key may take half.
 	outgoingBytes = 32 << 20
+	// maxHeldBack bounds the streams of batches that wait for either of the first
+	// two budgets. Each may have filled its receive window, which no budget covers.
+	maxHeldBack = 256
 	// smallBatch is read without a reservation, as maxStreams bounds the total.
 	smallBatch = 4 << 10
 	// diskReaders bounds the requests that read the log at one time.

@@ -2,7 +2,6 @@ package serve
 
 import (
 	"context"
-	"crypto/sha256"
 	"fmt"
 	"sync/atomic"
 
@@ -94,8 +93,8 @@ func (u *submission) admit(ctx context.Context, size int) error {
 	if err := u.maySend(u.caller.key); err != nil {
 		return err
 	}
-	// Parsing adds a leaf hash for each message, and a message may be one byte.
-	weight := size + sha256.Size*min(size, limit.BatchMessages)
+	// The count is not known yet, and a message may take as little as one byte.
+	weight := weigh(size, min(size, limit.BatchMessages))
 	encoded, err := u.receive(ctx, size, weight)
 	if err != nil {
 		return err
@@ -105,7 +104,7 @@ func (u *submission) admit(ctx context.Context, size int) error {
 		u.admitted.release(weight)
 		return err
 	}
-	if spare := weight - size - sha256.Size*batch.Len(); spare > smallBatch {
+	if spare := weight - weigh(size, batch.Len()); spare > smallBatch {
 		u.admitted.release(spare)
 		weight -= spare
 	}
@@ -120,6 +119,12 @@ func (u *submission) admit(ctx context.Context, size int) error {
 		return err
 	}
 	return u.enqueue(ctx, t)
+}
+
+// weigh counts a batch as the member's own queue does, so that it is the fair
+// budget that fills first.
+func weigh(size, messages int) int {
+	return size + limit.BatchOverhead + messages*limit.MessageOverhead
 }
 
 // receive reads a batch, and returns with weight reserved for it.

@@ -1,0 +1,144 @@
+package client_test
+
+import (
+	"errors"
+	"log/slog"
+	"strconv"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"github.com/pawl-bft/pawl/client"
+	"github.com/pawl-bft/pawl/internal/setup"
+	"github.com/pawl-bft/pawl/internal/setup/setuptest"
+	"github.com/pawl-bft/pawl/node"
+)
+
+// nodes is a cluster of three real members.
+type nodes struct {
+	setup.Layout
+	tb      testing.TB
+	running [4]*node.Node
+}
+
+func startNodes(tb testing.TB, o setup.Options) *nodes {
+	tb.Helper()
+	n := &nodes{Layout: setuptest.Init(tb, o), tb: tb}
+	for member := 1; member <= 3; member++ {
+		n.start(member)
+		tb.Cleanup(func() { n.stop(member) })
+	}
+	return n
+}
+
+func (n *nodes) start(member int) {
+	var err error
+	n.running[member], err = node.Start(n.tb.Context(), node.Options{ConfigFile: n.NodeFile(member), Logger: slog.New(slog.DiscardHandler)})
+	must(n.tb, err)
+}
+
+func (n *nodes) stop(member int) {
+	if running := n.running[member]; running != nil {
+		n.running[member] = nil
+		must(n.tb, running.Close())
+	}
+}
+
+func TestAPipelineRidesOutEachNodesRestart(t *testing.T) {
+	t.Parallel()
+	n := startNodes(t, setup.Options{SnapshotInterval: 1 << 20})
+	c, messages := open(t, n, client.WithWindow(256<<10)), numbered(30_000, 100)
+	var indexes []uint64
+	for member := 1; member <= 3; member++ {
+		indexes = append(indexes, send(t, c, messages[len(indexes):][:10_000], func() { n.stop(member) })...)
+		n.start(member)
+	}
+	wantLog(t, c, messages, indexes)
+
+	// After a restart the proofs come from disk.
+	for member := 1; member <= 2; member++ {
+		n.stop(member)
+		n.start(member)
+	}
+	for _, index := range []uint64{0, 17, 12_345, 29_999} {
+		receipt, err := c.Receipt(t.Context(), index)
+		must(t, err)
+		if entry, _, err := c.Verifier().Receipt(receipt); string(entry.Data) != string(messages[index]) || err != nil {
+			t.Errorf("index %d: got %q and %v", index, entry.Data, err)
+		}
+	}
+}
+
+func TestCompareAndSwapCountsExactlyWhileANodeStops(t *testing.T) {
+	const workers, each = 4, 10
+	t.Parallel()
+	n, ctx := startNodes(t, setup.Options{}), t.Context()
+	store := open(t, n).KV()
+	must(t, store.Put(ctx, "n", []byte("0")))
+	var all sync.WaitGroup
+	begun := make(chan struct{}, workers*(each+1))
+	for range workers {
+		store := open(t, n).KV()
+		all.Go(func() {
+			defer func() { begun <- struct{}{} }()
+			for done := 0; done < each; {
+				old, err := store.Get(ctx, "n")
+				if err == nil {
+					count, _ := strconv.Atoi(string(old))
+					err = store.CompareAndSwap(ctx, "n", old, []byte(strconv.Itoa(count+1)))
+				}
+				if err == nil {
+					done++
+					begun <- struct{}{}
+				} else if !errors.Is(err, client.ErrMismatch) {
+					t.Error(err)
+					return
+				}
+			}
+		})
+	}
+	<-begun
+	n.stop(1)
+	all.Wait()
+	if count, err := store.Get(ctx, "n"); string(count) != strconv.Itoa(workers*each) || err != nil {
+		t.Errorf("counted to %s, with %v", count, err)
+	}
+}
+
+func BenchmarkNodesPipeline(b *testing.B) {
+	p := open(b, startNodes(b, setup.Options{})).Pipeline(b.Context(), nil)
+	message := make([]byte, 256)
+	must(b, errors.Join(p.Send(message), p.Flush()))
+	b.ResetTimer()
+	for range b.N {
+		if err := p.Send(message); err != nil {
+			b.Fatal(err)
+		}
+	}
+	must(b, p.Close())
+}
+
+func BenchmarkNodesManyClients(b *testing.B) {
+	n, message := startNodes(b, setup.Options{}), make([]byte, 256)
+	clients := make([]*client.Client, 200)
+	for i := range clients {
+		clients[i] = open(b, n)
+		clients[i].Status(b.Context()) // connects
+	}
+	var (
+		all  sync.WaitGroup
+		sent atomic.Int64
+	)
+	b.ResetTimer()
+	for _, c := range clients {
+		all.Go(func() {
+			for sent.Add(1) <= int64(b.N) {
+				if _, err := c.Submit(b.Context(), message); err != nil {
+					b.Error(err)
+					return
+				}
+			}
+		})
+	}
+	all.Wait()
+}

@@ -1,0 +1,44 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"log/slog"
+	"testing"
+
+	"github.com/pawl-bft/pawl/internal/setup"
+	"github.com/pawl-bft/pawl/internal/setup/setuptest"
+	"github.com/pawl-bft/pawl/node"
+)
+
+// terminal interrupts the program after a number of lines.
+type terminal struct {
+	bytes.Buffer
+	lines     int
+	interrupt func()
+}
+
+func (t *terminal) Write(b []byte) (int, error) {
+	if t.lines--; t.lines == 0 {
+		t.interrupt()
+	}
+	return t.Buffer.Write(b)
+}
+
+func TestFollow(t *testing.T) {
+	files := setuptest.Init(t, setup.Options{})
+	for member := 1; member <= 3; member++ {
+		n, err := node.Start(t.Context(), node.Options{ConfigFile: files.NodeFile(member), Logger: slog.New(slog.DiscardHandler)})
+		if err != nil {
+			t.Fatal(err)
+		}
+		t.Cleanup(func() { _ = n.Close() })
+	}
+	ctx, interrupt := context.WithCancel(t.Context())
+	defer interrupt()
+	out := &terminal{lines: 3, interrupt: interrupt}
+	err := run(ctx, out, files.ClusterFile(), files.ClientKey(), []string{"one", "two", "\a"})
+	if want := "0 \"one\"\n1 \"two\"\n2 \"\\a\"\n"; out.String() != want || err != nil {
+		t.Errorf("got %q and %v, want %q", out.String(), err, want)
+	}
+}
