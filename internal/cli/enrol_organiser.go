@@ -87,8 +87,8 @@ func newEnrolAssembleCommand() *cobra.Command {
 		Long: `Check each host's answer, and write the cluster file.
 
 A member that is soft, or whose TPM no trusted maker vouches for, gets in only if
-its member file is named with --unattested. The cluster is safe only while the
-members that can lie about their wormholes do not.`,
+its member file is named with --unattested. Its host must then be trusted: one
+wormhole that signs twice can split the log.`,
 		Example: "  pawl enrol assemble --key admin.key --ca makers.pem --writers $(pawl key new client.key) answer1.json answer2.json answer3.json",
 		RunE: func(cmd *cobra.Command, args []string) error {
 			description, err := f.parse(len(args))
@@ -107,7 +107,8 @@ members that can lie about their wormholes do not.`,
 			cmd.PrintErrf("Made cluster %x of %s, which tolerates %d faulty.\n", c.ID[:8], count(len(c.Members), "member"), c.F())
 			for _, m := range c.Members {
 				attested := map[bool]string{true: "attested", false: "NOT attested"}[m.Wormhole.Attested]
-				cmd.PrintErrf("  %d  %s  %s, %s\n", m.Number, m.PeerID, m.Wormhole.Identity.Kind, attested)
+				journal := map[bool]string{true: "with", false: "without"}[m.Wormhole.Identity.Journal()]
+				cmd.PrintErrf("  %d  %s  %s, %s, %s a journal\n", m.Number, m.PeerID, m.Wormhole.Identity.Kind, attested, journal)
 			}
 			cmd.PrintErrf("Copy %s to each host, as %s beside its %s.\n", shellWord(f.out), enrol.ClusterFile, enrol.NodeFile)
 			return nil

@@ -15,10 +15,11 @@ import (
 
 // Only the RSA-2048 endorsement key is used. A TPM has one of each type, so with
 // a choice of type a host could enrol one TPM twice.
+const certificateIndex tpm2.TPMHandle = 0x01c00002
+
 const (
-	certificateIndex tpm2.TPMHandle = 0x01c00002
-	endorsementBits                 = 2048
-	defaultExponent                 = 65537
+	endorsementBits = 2048
+	defaultExponent = 65537
 	// nvChunk is within every TPM's limit on one read.
 	nvChunk = 512
 )

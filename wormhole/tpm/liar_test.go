@@ -317,7 +317,7 @@ func TestOwnerWhoKeptTheSeedCanForkTheJournal(t *testing.T) {
 	}
 }
 
-func TestClearingBringsBackIDsButKillsTheKey(t *testing.T) {
+func TestClearingKillsTheKey(t *testing.T) {
 	bothModes(t, func(t *testing.T, journal bool) {
 		h := newHost(t, journal)
 		first := h.honest(digestA)
@@ -347,6 +347,7 @@ func TestClearingBringsBackIDsButKillsTheKey(t *testing.T) {
 			h.run(nvExtend(h.id.journal.handle, h.w.password, nil))
 		}
 		cert := h.certify(h.extend(digestB), digestB)
+		// Clear may take the counter back, so only the key's death keeps the promise.
 		t.Logf("id %d before Clear, %d after", first.ID, cert.ID)
 		h.refused(digestB, cert)
 	})

@@ -89,9 +89,10 @@ func (path lease) reclaim(ctx context.Context, l *link) (leased, error) {
 }
 
 func (path lease) write(content leased) error {
-	b, err := binary.Append(nil, binary.BigEndian, content)
+	// The file is never truncated, so a full disk does not stop a reconnection.
+	f, err := os.OpenFile(string(path), os.O_WRONLY|os.O_CREATE, 0o600)
 	if err == nil {
-		err = os.WriteFile(string(path), b, 0o600)
+		err = errors.Join(binary.Write(f, binary.BigEndian, content), f.Close())
 	}
 	if err != nil {
 		return fmt.Errorf("note the audit session: %w", err)
@@ -99,14 +100,8 @@ func (path lease) write(content leased) error {
 	return nil
 }
 
-// forget empties the file and keeps it, so that it can be rewritten on a disk
-// that is nearly full. A failure leaves a lease for a session that is gone.
-func (path lease) forget() {
-	if f, err := os.OpenFile(string(path), os.O_WRONLY, 0); err == nil {
-		_, _ = f.Write([]byte{0})
-		_ = f.Close()
-	}
-}
+// forget can fail only by leaving a lease for a session that is gone.
+func (path lease) forget() { _ = path.write(leased{}) }
 
 func nextSession(ctx context.Context, l *link) (tpm2.TPMHandle, error) {
 	taken := map[tpm2.TPMHandle]bool{}
