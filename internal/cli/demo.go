@@ -18,8 +18,10 @@ stop a node and bring it back, make one lie, and clean up. It uses swtpm if that
 is installed, and soft wormholes if not.`,
 		Args: arguments(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			// A closed terminal or pipe must not skip the cleaning up.
-			ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGHUP, syscall.SIGPIPE)
+			// Neither a closed pipe or terminal nor a second Ctrl-C may skip the
+			// cleaning up.
+			signal.Ignore(syscall.SIGPIPE)
+			ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGHUP, syscall.SIGINT)
 			defer stop()
 			return demo.Run(ctx, cmd.OutOrStdout())
 		},

@@ -13,6 +13,7 @@ import (
 	"os/signal"
 	"strings"
 	"syscall"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -47,11 +48,12 @@ func commands() []*cobra.Command {
 }
 
 // Main runs the program and returns its exit status. The first SIGINT or SIGTERM
-// asks the command to stop, and a second ends the process.
+// asks the command to stop, and another a second later ends the process.
 func Main() int {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
-	context.AfterFunc(ctx, stop)
+	// Some supervisors signal both a process and its group, which is one request.
+	context.AfterFunc(ctx, func() { time.AfterFunc(time.Second, stop) })
 	return Run(ctx, os.Args[1:], os.Stdin, os.Stdout, os.Stderr)
 }
 

@@ -129,7 +129,7 @@ func CheckMembers(members []Member) error {
 			return errors.New("a number is below 1; number the members from 1")
 		}
 		for _, earlier := range members[:i] {
-			shared := ""
+			var shared string
 			switch {
 			case m.Number == earlier.Number:
 				return fmt.Errorf("member %d is listed twice; remove one entry, or give it a number of its own", m.Number)

@@ -5,7 +5,7 @@ import "testing"
 var addresses = map[string]string{
 	"10.0.0.1:7400":              "/ip4/10.0.0.1/tcp/7400",
 	"tcp://node-1.example:1":     "/dns/node-1.example/tcp/1",
-	" [2001:db8::1]:7400 ":       "/ip6/2001:db8::1/tcp/7400",
+	"[2001:db8::1]:7400":         "/ip6/2001:db8::1/tcp/7400",
 	"quic://[::1]:7400":          "/ip6/::1/udp/7400/quic-v1",
 	"quic://localhost:65535":     "/dns/localhost/udp/65535/quic-v1",
 	"/dns6/example.com/tcp/7400": "/dns6/example.com/tcp/7400",

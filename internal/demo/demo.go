@@ -35,6 +35,8 @@ var clientNames = []string{"red", "green", "blue"}
 type demo struct {
 	stage
 	out io.Writer
+	// abort ends the demo when nobody is reading.
+	abort context.CancelCauseFunc
 	// acknowledged holds what the clients were told stands at each index.
 	acknowledged map[uint64]string
 }
@@ -47,7 +49,9 @@ func Run(ctx context.Context, out io.Writer) (err error) {
 			return err
 		}
 	}
-	d := &demo{out: out, acknowledged: map[uint64]string{}}
+	ctx, abort := context.WithCancelCause(ctx)
+	defer abort(nil)
+	d := &demo{out: out, abort: abort, acknowledged: map[uint64]string{}}
 	defer func() {
 		if ctx.Err() != nil {
 			err = context.Cause(ctx)
@@ -64,6 +68,7 @@ func Run(ctx context.Context, out io.Writer) (err error) {
 		{"Order messages from three clients at once.", d.orderAndShow},
 		{fmt.Sprintf("Stop member %d, and go on.", sleeper), d.goOnWithout},
 		{fmt.Sprintf("Bring member %d back, and compare the logs.", sleeper), d.bringBack},
+		{fmt.Sprintf("Take over member %d's host, and lie with its key and wormhole.", liar), d.lie},
 	} {
 		if i > 0 {
 			d.say("")
@@ -79,7 +84,11 @@ func Run(ctx context.Context, out io.Writer) (err error) {
 	return nil
 }
 
-func (d *demo) say(format string, args ...any) { fmt.Fprintf(d.out, format+"\n", args...) }
+func (d *demo) say(format string, args ...any) {
+	if _, err := fmt.Fprintf(d.out, format+"\n", args...); err != nil {
+		d.abort(err)
+	}
+}
 
 func (d *demo) begin(ctx context.Context) error {
 	withTPMs := swtpm.Installed()
@@ -117,6 +126,39 @@ func (d *demo) bringBack(ctx context.Context) error {
 		return err
 	}
 	return d.compare(ctx, 1, 2, 3)
+}
+
+func (d *demo) lie(ctx context.Context) error {
+	if err := d.stop(liar); err != nil {
+		return err
+	}
+	in, err := d.takeOver(ctx, liar)
+	if err != nil {
+		return err
+	}
+	var decided uint64
+	for _, m := range d.clients[0].Status(ctx).Members {
+		decided = max(decided, m.Instance)
+	}
+	if err := in.voteTwice(ctx, decided+1); err != nil {
+		return err
+	}
+	d.say("   It wants to vote no to one peer and yes to the other, as its frame %d.", in.head.Position-1)
+	d.say("   Refused: its wormhole certifies the first story, and not the second.")
+	d.say("   So it sends its second vote as frame %d, where everyone sees both.", in.head.Position)
+	stop, err := in.publish(ctx)
+	if err != nil {
+		return err
+	}
+	err = d.await(ctx, "the conviction", func(s client.Status) bool { return slices.Equal(s.Convicted(), []int{liar}) })
+	if err = errors.Join(err, stop()); err != nil {
+		return err
+	}
+	d.say("   Convicted: members 1 and 3 refuse that frame, and keep it as evidence.")
+	if err := d.orderMore(ctx, "They ordered"); err != nil {
+		return err
+	}
+	return d.compare(ctx, 1, 3)
 }
 
 func (d *demo) orderMore(ctx context.Context, lead string) error {
