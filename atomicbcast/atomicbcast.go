@@ -32,8 +32,9 @@ type Config struct {
 	Epoch uint64
 	// Timeout is the muteness detector's base timeout.
 	Timeout time.Duration
-	// Admit says whose batches are delivered. It must be the same on all members.
-	Admit func(ClientKey, Kind) bool
+	// Admit says which authentic batches may be ordered. It is asked once for
+	// each, in order, and must answer alike on all members.
+	Admit func(Delivery) bool
 	// Coin flips an unpredictable coin, for agreements that use BO.
 	Coin func() bool
 }

@@ -159,7 +159,7 @@ func (m *Machine) place(d Delivery) Delivery {
 	if d.Sender == m.cfg.Self {
 		delete(m.author.accepted, d.sum)
 	}
-	if d.authentic && m.cfg.Admit(d.Session.Client, d.Kind) {
+	if d.authentic && m.cfg.Admit(d) {
 		d.Placement = m.sessions.place(d.BatchHeader, len(d.Leaves))
 	} else {
 		d.Placement = Placement{Verdict: Refused}

@@ -1,0 +1,90 @@
+package node
+
+import (
+	"context"
+	"sync/atomic"
+	"time"
+
+	"github.com/pawl-bft/pawl/internal/ledger"
+	"github.com/pawl-bft/pawl/internal/replica"
+	"github.com/pawl-bft/pawl/internal/roster"
+)
+
+// statusAge is how stale the published status may be. Working it out after every
+// step would cost more than the step.
+const statusAge = 20 * time.Millisecond
+
+// board is what the loop publishes, so that readers never wait for it.
+type board struct {
+	view        atomic.Pointer[view]
+	status      atomic.Pointer[replica.Status]
+	coordinator atomic.Int64
+	diskFull    atomic.Bool
+
+	stepping, syncing, signing stopwatch
+
+	// statusAt belongs to the loop's goroutine.
+	statusAt time.Time
+}
+
+// view is the log as clients see it. It is never changed, only replaced.
+type view struct {
+	log      *replica.Log
+	cosigned ledger.Cosigned
+	chain    roster.Chain
+	roster   *roster.Roster
+	// replaced is closed when there is a newer view.
+	replaced chan struct{}
+}
+
+func (b *board) init() { b.view.Store(&view{replaced: make(chan struct{})}) }
+
+func (b *board) reset(r *replica.Replica) {
+	b.status.Store(new(r.Status()))
+	b.replace(r, ledger.Cosigned{})
+}
+
+func (b *board) replace(r *replica.Replica, cosigned ledger.Cosigned) {
+	next := &view{log: r.Log(), cosigned: cosigned, chain: r.Chain(), roster: r.Roster(), replaced: make(chan struct{})}
+	close(b.view.Swap(next).replaced)
+}
+
+// publish brings the board up to date, and returns when to do so again.
+func (l *loop) publish(e replica.Effects, now time.Time) (again time.Time) {
+	b, r := &l.board, l.replica
+	if len(e.Decisions) > 0 || e.Reset {
+		b.coordinator.Store(int64(r.Coordinator()))
+	}
+	v := b.view.Load()
+	if v.roster != r.Roster() || e.Links != nil {
+		l.host.SetRoster(r.Roster())
+	}
+	if e.Cosigned != nil {
+		b.replace(r, *e.Cosigned)
+	} else if v.roster != r.Roster() || len(v.chain) != len(r.Chain()) {
+		b.replace(r, v.cosigned)
+	}
+	if again = b.statusAt.Add(statusAge); now.Before(again) {
+		return again
+	}
+	b.status.Store(new(r.Status()))
+	b.statusAt = now
+	return time.Time{}
+}
+
+// await returns a view whose checkpoint has at least that size.
+func (l *loop) await(ctx context.Context, size uint64) (*view, error) {
+	for {
+		v := l.board.view.Load()
+		if v.cosigned.Size >= size {
+			return v, nil
+		}
+		select {
+		case <-v.replaced:
+		case <-l.stopped:
+			return nil, ErrStopped
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		}
+	}
+}

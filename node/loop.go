@@ -1,0 +1,185 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"sync/atomic"
+	"time"
+
+	"github.com/pawl-bft/pawl/internal/p2p"
+	"github.com/pawl-bft/pawl/internal/replica"
+	"github.com/pawl-bft/pawl/internal/roster"
+	"github.com/pawl-bft/pawl/internal/signer"
+	"github.com/pawl-bft/pawl/internal/vfs"
+)
+
+// eventQueue bounds the events that wait, and so those between two steps.
+const eventQueue = 256
+
+// loop owns the replica. Other goroutines reach it by posting events, and read
+// what it publishes in board.
+type loop struct {
+	id      identity
+	config  replica.Config
+	folder  vfs.FS
+	initial []byte
+	logger  *slog.Logger
+
+	wormhole *signer.Signer
+	host     *p2p.Host
+	links    *p2p.Links
+
+	events chan func()
+	// stopped is closed once no event will run any more.
+	stopped chan struct{}
+	board   board
+	// decoder is the latest replica, for the links' goroutines.
+	decoder atomic.Pointer[replica.Replica]
+
+	// The rest belongs to the loop's goroutine. replica is nil while the data
+	// folder cannot be opened.
+	replica   *replica.Replica
+	linked    map[int]bool
+	tasks     tasks
+	waiting   waiting
+	stopScrub func()
+	// retry is when to try a full disk again.
+	retry time.Time
+}
+
+func (l *loop) init() {
+	l.events, l.stopped, l.linked = make(chan func(), eventQueue), make(chan struct{}), map[int]bool{}
+	l.board.init()
+	l.tasks.init()
+	l.waiting.init()
+}
+
+// post queues an event for the loop's goroutine.
+func (l *loop) post(ctx context.Context, event func()) error {
+	select {
+	case <-l.stopped:
+		return ErrStopped
+	default:
+	}
+	select {
+	case l.events <- event:
+		return nil
+	case <-l.stopped:
+		return ErrStopped
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+// call runs f on the loop's goroutine, and returns its error.
+func (l *loop) call(ctx context.Context, f func(r *replica.Replica) error) error {
+	result := make(chan error, 1)
+	err := l.post(ctx, func() {
+		if l.replica == nil {
+			result <- replica.ErrNotOrdering
+		} else {
+			result <- f(l.replica)
+		}
+	})
+	if err != nil {
+		return err
+	}
+	select {
+	case err := <-result:
+		return err
+	case <-l.stopped:
+		return ErrStopped
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+// run steps the replica until ctx ends or it fails for good.
+func (l *loop) run(ctx context.Context) error {
+	defer l.stop()
+	timer := time.NewTimer(0)
+	defer timer.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-timer.C:
+		case event := <-l.events:
+			event()
+		case finish := <-l.tasks.finished:
+			finish()
+		}
+		// One step answers all that has piled up, which is where batching comes from.
+		for range len(l.events) {
+			(<-l.events)()
+		}
+		for range len(l.tasks.finished) {
+			(<-l.tasks.finished)()
+		}
+		again, err := l.step()
+		if err != nil {
+			if again, err = l.recover(err); err != nil {
+				return err
+			}
+		}
+		timer.Reset(time.Until(again))
+	}
+}
+
+func (l *loop) step() (again time.Time, err error) {
+	if l.replica == nil {
+		return l.reopen(false)
+	}
+	now := time.Now()
+	l.board.stepping.begin(now)
+	defer l.board.stepping.end()
+	e, err := l.replica.Step(now)
+	l.log(e.Events)
+	if err != nil {
+		return time.Time{}, err
+	}
+	l.startTasks(e)
+	if err := l.transmit(e); err != nil {
+		return time.Time{}, err
+	}
+	l.answer(e)
+	if due := l.publish(e, now); !due.IsZero() && due.Before(e.Again) {
+		return due, nil
+	}
+	return e.Again, nil
+}
+
+func (l *loop) transmit(e replica.Effects) error {
+	for _, o := range e.Send {
+		l.links.Send(o.To, o.Envelope)
+	}
+	for _, a := range e.Serve {
+		l.links.SendLazy(a.To, a.Envelopes)
+	}
+	if e.Links != nil {
+		members, err := l.id.cluster.MembersOf(&roster.Roster{Members: e.Links})
+		if err != nil {
+			return err
+		}
+		l.links.SetMembers(members)
+	}
+	return nil
+}
+
+func (l *loop) log(events []replica.Event) {
+	levels := [...]slog.Level{replica.Info: slog.LevelInfo, replica.Warning: slog.LevelWarn, replica.Alarm: slog.LevelError}
+	for _, e := range events {
+		l.logger.Log(context.Background(), levels[e.Level], e.Text)
+	}
+}
+
+// stop lets a signature under way finish and be stored, since a wormhole without
+// a journal cannot repeat it. Then it fails all that still waits.
+func (l *loop) stop() {
+	l.tasks.drain()
+	close(l.stopped)
+	l.waiting.failBatches(ErrStopped)
+}
+
+var errReset = errors.New("the member dropped what was waiting for a frame: send it again")

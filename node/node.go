@@ -1,0 +1,222 @@
+// Package node runs a member of a cluster inside a program. It joins the
+// deterministic protocol to a disk, the network and a wormhole.
+package node
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"crypto/ed25519"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"log/slog"
+	"slices"
+
+	"github.com/pawl-bft/pawl/app"
+	"github.com/pawl-bft/pawl/internal/cluster"
+	"github.com/pawl-bft/pawl/internal/config"
+	"github.com/pawl-bft/pawl/internal/kv"
+	"github.com/pawl-bft/pawl/internal/p2p"
+	"github.com/pawl-bft/pawl/internal/replica"
+	"github.com/pawl-bft/pawl/internal/roster"
+	"github.com/pawl-bft/pawl/internal/serve"
+	"github.com/pawl-bft/pawl/internal/signer"
+	"github.com/pawl-bft/pawl/internal/vfs"
+	"github.com/pawl-bft/pawl/wormhole"
+)
+
+// ErrStopped reports a call on a node that has stopped.
+var ErrStopped = errors.New("the node has stopped")
+
+// Options says which member to run.
+type Options struct {
+	// ConfigFile is the node's configuration, as `pawl init` writes it.
+	ConfigFile string
+	// Settings overrides the file, by its keys, such as "log.level".
+	Settings map[string]string
+	// Application is the replicated state machine, in its initial state. Every
+	// member must run the same. The default is the built-in key-value store.
+	Application app.Application
+	// Logger defaults to slog.Default().
+	Logger *slog.Logger
+}
+
+// Node is a running member.
+type Node struct {
+	loop   *loop
+	cancel context.CancelFunc
+	done   chan struct{}
+	err    error
+}
+
+// Start recovers the member from its data folder and starts it. It returns once
+// the node listens, without waiting for other members. ctx bounds only the start.
+func Start(ctx context.Context, o Options) (_ *Node, err error) {
+	var opened closers
+	defer func() {
+		if err != nil {
+			err = errors.Join(err, opened.close())
+		}
+	}()
+	id, err := loadIdentity(o)
+	if err != nil {
+		return nil, err
+	}
+	l, err := newLoop(id, o)
+	if err != nil {
+		return nil, err
+	}
+	// The folder comes first: its lock is what turns a second process away
+	// before that touches the wormhole.
+	if err := l.open(false); err != nil {
+		return nil, fmt.Errorf("data folder %s: %w", id.settings.DataDir, err)
+	}
+	opened.add(l.closeReplica)
+	if l.wormhole, err = id.openWormhole(ctx); err != nil {
+		return nil, err
+	}
+	opened.add(l.wormhole.Close)
+	self := id.self(l.replica.Chain())
+	if len(self.Addresses)+len(id.settings.Listen) == 0 {
+		return nil, fmt.Errorf("%s does not list member %d with this node's key: check `member` and `key` in %s, "+
+			"or use the cluster file that `pawl member add` wrote", id.settings.ClusterFile, id.settings.Member, id.settings.File)
+	}
+	if l.host, err = p2p.NewMemberHost(ctx, p2p.MemberOptions{Cluster: id.cluster, Self: self, Key: id.key, Listen: id.settings.Listen}); err != nil {
+		return nil, err
+	}
+	opened.add(l.host.Close)
+	l.links = p2p.NewLinks(l.host, id.cluster.ID, newInbox(l), l.logger)
+	server := serve.New(serve.Options{Host: l.host, Cluster: id.cluster, Member: id.settings.Member, Backend: backend{l}, Logger: l.logger})
+
+	running, cancel := context.WithCancel(context.WithoutCancel(ctx))
+	n := &Node{loop: l, cancel: cancel, done: make(chan struct{})}
+	go func() {
+		defer close(n.done)
+		n.err = l.run(running)
+		server.Close()
+		l.links.Close()
+		n.err = errors.Join(n.err, opened.close())
+	}()
+	return n, nil
+}
+
+// Wait blocks until the node has stopped, and returns why. That is nil after Close.
+func (n *Node) Wait() error {
+	<-n.done
+	return n.err
+}
+
+// Close stops the node cleanly, and returns what Wait does.
+func (n *Node) Close() error {
+	n.cancel()
+	return n.Wait()
+}
+
+// Agree proposes a value in a named, one-shot agreement, and waits for the
+// decision, which is the same at every member and for ever. The protocol is "mr",
+// for any value, or "bo", for "0" or "1". A decision takes the proposals of a
+// majority of the members. If ctx ends first, the proposal still stands.
+func (n *Node) Agree(ctx context.Context, protocol, name string, value []byte) ([]byte, error) {
+	return backend{n.loop}.Agree(ctx, protocol, name, value)
+}
+
+// identity is who a node is, by its files.
+type identity struct {
+	settings *config.Node
+	cluster  *cluster.Cluster
+	key      ed25519.PrivateKey
+}
+
+func loadIdentity(o Options) (id identity, err error) {
+	if id.settings, err = config.LoadNode(o.ConfigFile, o.Settings); err != nil {
+		return id, err
+	}
+	if id.cluster, err = cluster.Load(id.settings.ClusterFile); err != nil {
+		return id, err
+	}
+	id.key, err = cluster.LoadKey(id.settings.KeyFile)
+	return id, err
+}
+
+func (id identity) publicKey() roster.Key { return roster.Key(cluster.PublicKey(id.key)) }
+
+// self returns this member as the newest roster that seats it has it. A member
+// that none seats yet has no addresses and no wormhole.
+func (id identity) self(chain roster.Chain) cluster.Member {
+	for _, h := range slices.Backward(chain) {
+		members, _ := id.cluster.MembersOf(h.Roster) // The replica reports a roster that it cannot read.
+		for _, m := range members {
+			if m.Number == id.settings.Member && roster.Key(m.Key) == id.publicKey() {
+				return m
+			}
+		}
+	}
+	key := cluster.PublicKey(id.key)
+	return cluster.Member{Number: id.settings.Member, Key: key, PeerID: cluster.PeerID(key)}
+}
+
+func (id identity) openWormhole(ctx context.Context) (*signer.Signer, error) {
+	w, err := signer.Open(ctx, id.settings.Wormhole)
+	if err != nil {
+		return nil, err
+	}
+	if enrolled := id.self(id.cluster.Chain).Wormhole; enrolled.Verifier != nil && !enrolled.Identity.Equal(w.Identity()) {
+		err := fmt.Errorf("this is not the wormhole that %s lists for member %d: check the wormhole settings in %s",
+			id.settings.ClusterFile, id.settings.Member, id.settings.File)
+		return nil, errors.Join(err, w.Close())
+	}
+	return w, nil
+}
+
+func newLoop(id identity, o Options) (*loop, error) {
+	application := o.Application
+	if application == nil {
+		application = kv.New()
+	}
+	var initial bytes.Buffer
+	if err := application.Snapshot(&initial); err != nil {
+		return nil, fmt.Errorf("the application cannot write its initial state: %w", err)
+	}
+	folder, err := vfs.Dir(id.settings.DataDir)
+	if err != nil {
+		return nil, err
+	}
+	l := &loop{id: id, folder: folder, initial: initial.Bytes(), logger: cmp.Or(o.Logger, slog.Default()).With("member", id.settings.Member)}
+	l.init()
+	l.config = replica.Config{
+		Chain:  id.cluster.Chain,
+		Member: id.settings.Member,
+		Key:    id.publicKey(),
+		Sign:   func(statement []byte) []byte { return ed25519.Sign(id.key, statement) },
+		Verify: ed25519.Verify,
+		Verifier: func(kind string, identity []byte) (wormhole.Verifier, error) {
+			return signer.NewVerifier(signer.Kind(kind), identity)
+		},
+		Coin:             flip,
+		Application:      application,
+		ClientName:       func(key roster.Key) string { return cluster.PeerID(key[:]).String() },
+		Timeout:          id.settings.Timeout,
+		SnapshotInterval: id.cluster.SnapshotInterval,
+		Retain:           id.settings.Retain,
+	}
+	return l, nil
+}
+
+func flip() bool {
+	var b [1]byte
+	_, _ = rand.Read(b[:]) // It never fails.
+	return b[0]&1 == 1
+}
+
+// closers closes things in the reverse order of their opening.
+type closers []func() error
+
+func (c *closers) add(closer func() error) { *c = append(*c, closer) }
+
+func (c *closers) close() (err error) {
+	for _, closer := range slices.Backward(*c) {
+		err = errors.Join(err, closer())
+	}
+	return err
+}
