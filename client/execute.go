@@ -14,8 +14,8 @@ import (
 // connection. Further calls wait their turn.
 const concurrentCommands = 64
 
-// pool lends out sessions for commands. Members keep only a session's latest
-// result, so each has one command at a time.
+// pool lends out sessions for commands. Each has one command at a time, so that a
+// caller who gives up ends no other's.
 type pool struct {
 	turns chan struct{}
 

@@ -2,10 +2,12 @@ package client_test
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"path/filepath"
 	"testing"
+	"time"
 
 	"github.com/pawl-bft/pawl/client"
 	"github.com/pawl-bft/pawl/internal/cluster"
@@ -123,14 +125,14 @@ func wantLog(t *testing.T, c *client.Client, messages [][]byte, indexes []uint64
 	}
 }
 
-// steerTo submits lone messages until the client sends them through member 1,
-// and returns them.
-func steerTo(t *testing.T, cl *servetest.Cluster, c *client.Client) (messages [][]byte, indexes []uint64) {
+// steerTo submits lone messages until the client sends one through m.
+func steerTo(t *testing.T, cl *servetest.Cluster, c *client.Client, m *servetest.Member) (messages [][]byte, indexes []uint64) {
 	t.Helper()
-	cl.Hint.Store(1)
-	defer cl.Hint.Store(0)
-	for cl.Members[0].Received.Load() == 0 {
-		index, err := c.Submit(t.Context(), []byte("steer"))
+	ctx, cancel := context.WithTimeout(t.Context(), 30*time.Second)
+	defer cancel()
+	cl.Hint.Store(int64(m.Seat.Number))
+	for before := m.Received.Load(); m.Received.Load() == before; {
+		index, err := c.Submit(ctx, []byte("steer"))
 		must(t, err)
 		messages, indexes = append(messages, []byte("steer")), append(indexes, index)
 	}

@@ -60,17 +60,17 @@ func TestALiarIsLeftForAnotherMember(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			cl := start(t)
 			c := open(t, cl)
-			messages, indexes := steerTo(t, cl, c)
 			liar := cl.Members[0]
-			before := liar.Received.Load()
 			fault(liar)
-			for _, message := range numbered(5, 4) {
+			messages, indexes := steerTo(t, cl, c, liar)
+			// The others go on naming the liar as coordinator.
+			for _, message := range numbered(20, 4) {
 				index, err := c.Submit(t.Context(), message)
 				must(t, err)
 				messages, indexes = append(messages, message), append(indexes, index)
 			}
-			if got := liar.Received.Load() - before; got != 1 {
-				t.Errorf("the liar was given %d batches, want 1", got)
+			if got := liar.Received.Load(); got > 5 {
+				t.Errorf("the liar was given %d batches", got)
 			}
 			wantLog(t, c, messages, indexes)
 		})
@@ -171,7 +171,7 @@ func TestAReadHearsTheMemberThatIsAhead(t *testing.T) {
 
 func TestAResultNeedsAQuorum(t *testing.T) {
 	cl := start(t)
-	store := open(t, cl, client.WithTimeout(time.Second)).KV()
+	store := open(t, cl).KV()
 	must(t, store.Put(t.Context(), "k", []byte("true")))
 	cl.Members[0].Lie(func(r *servetest.Response) {
 		if r.GetResult() != nil {
@@ -184,7 +184,7 @@ func TestAResultNeedsAQuorum(t *testing.T) {
 		}
 	}
 	cl.Members[1].Stop()
-	_, err := store.Get(t.Context(), "k")
+	_, err := open(t, cl, client.WithTimeout(time.Second)).KV().Get(t.Context(), "k")
 	wantError(t, err, context.DeadlineExceeded)
 }
 

@@ -106,7 +106,8 @@ func TestAClientWithTheFirstFileFollowsChanges(t *testing.T) {
 	_, skipped, _ := bytes.Cut(late, []byte("\n"))
 	_, _, err = verifier.Receipt(skipped)
 	wantError(t, err, client.ErrBadHandover)
-	_, _, err = verifier.Receipt(late[bytes.Index(late, []byte("c2sp")):])
+	_, bare, _ := bytes.Cut(skipped, []byte("\n"))
+	_, _, err = verifier.Receipt(bare)
 	wantError(t, err, client.ErrTooFewSigners)
 }
 

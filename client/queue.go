@@ -8,8 +8,8 @@ import (
 	"github.com/pawl-bft/pawl/internal/limit"
 )
 
-// batchBytes is where a batch counts as full. Larger ones would save nothing, as
-// the signature is then a tenth of the cost of hashing.
+// batchBytes is where a batch counts as full. Larger ones would save little, as
+// the signature then costs far less than the hashing.
 const batchBytes = 512 << 10
 
 // placement tells a waiting caller where its message went.

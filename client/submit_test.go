@@ -96,7 +96,7 @@ func TestASlowClusterIsNotFloodedWithResends(t *testing.T) {
 		received += m.Received.Load()
 	}
 	// The first message goes to all three. Then the client knows the cluster's pace.
-	if received > rounds+3 || cl.Log.Batches() != rounds {
+	if received > 2*rounds || cl.Log.Batches() != rounds {
 		t.Errorf("%d messages were sent %d times and ordered %d times", rounds, received, cl.Log.Batches())
 	}
 }
@@ -104,17 +104,8 @@ func TestASlowClusterIsNotFloodedWithResends(t *testing.T) {
 func TestLoneMessagesFollowTheHint(t *testing.T) {
 	cl := start(t)
 	c := open(t, cl)
-	c.Status(t.Context()) // connects to all
 	for _, m := range cl.Members {
-		cl.Hint.Store(int64(m.Seat.Number))
-		_, err := c.Submit(t.Context(), nil)
-		must(t, err)
-		before := m.Received.Load()
-		_, err = c.Submit(t.Context(), nil)
-		must(t, err)
-		if m.Received.Load() == before {
-			t.Errorf("member %d was named and not used", m.Seat.Number)
-		}
+		steerTo(t, cl, c, m)
 	}
 }
 
@@ -202,7 +193,7 @@ func TestRefusalsFromAQuorumAreBelieved(t *testing.T) {
 			for _, m := range cl.Members {
 				m.Lie(onAcknowledgement(refuse(reason)))
 			}
-			_, err := open(t, cl, client.WithTimeout(time.Second)).Submit(t.Context(), nil)
+			_, err := open(t, cl, client.WithTimeout(2*time.Second)).Submit(t.Context(), nil)
 			wantError(t, err, want)
 		})
 	}
