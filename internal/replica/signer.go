@@ -138,7 +138,7 @@ func (r *Replica) reconcile() {
 		s.gap = false
 		return
 	}
-	if !s.examined && head.Position >= r.store.LastPosition(r.seating.own) {
+	if !s.examined && head.Position == r.store.LastPosition(r.seating.own) {
 		if s.examined = true; *s.mark != head.Mark && (r.resume() || r.rolledBack()) {
 			return
 		}
@@ -150,11 +150,13 @@ func (r *Replica) reconcile() {
 		s.still = r.now
 		return
 	}
-	if (heard < len(r.peers) || r.ownFramesClaimed()) && !r.due(s.still.Add(r.timeouts(stuckTimeouts))) {
+	// A damaged own frame that no peer holds ends the stream, like a lost one.
+	holed := head.Position < r.store.LastPosition(r.seating.own)
+	if (heard < len(r.peers) || r.ownFramesClaimed() || holed) && !r.due(s.still.Add(r.timeouts(stuckTimeouts))) {
 		return
 	}
 	s.greeted = true
-	if gap := *s.mark != head.Mark && s.examined; gap != s.gap {
+	if gap := *s.mark != head.Mark && (s.examined || holed); gap != s.gap {
 		if s.gap, r.gossip.due = gap, true; gap {
 			r.noteGap()
 		}
