@@ -99,6 +99,11 @@ func (m *Machine) compose(now time.Time, mayDraft bool) (*rbcast.Draft[*Payload]
 // failing rounds during a partition. The pace keeps them inside the frame window
 // for months, and so keeps this stream readable.
 func (m *Machine) nextVotes(now time.Time) ([]Vote, time.Time) {
+	// A member that has lost data can get its own later votes back before the
+	// frames that decide this instance. A vote now would convict it.
+	if m.self.read().said.instance > m.instance {
+		return nil, time.Time{}
+	}
 	say, again := m.current.Next(now)
 	if len(say) == 0 {
 		return nil, again
