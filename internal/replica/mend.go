@@ -82,6 +82,11 @@ func (r *Replica) stepMender() {
 		if r.damaged(d); d.Derived && r.transfer.stranded == 0 && !r.cfg.Store.Rebuild {
 			r.fail(fmt.Errorf("%w: %w", ErrRebuild, d))
 		}
+		// This may have been the only copy of an own frame, and then nobody can
+		// read past it. Reading the stream again makes the signer find that out.
+		if ordered, _ := r.core.Ordered(d.Stream); d.Stream == r.seating.own && ordered.Position < d.Position && d.Position <= r.ownHead().Position {
+			r.rebuild(r.core.Snapshot())
+		}
 	}
 	if len(m.holes) == 0 || len(r.peers) == 0 || (m.awaited > 0 && !r.due(m.asked.Add(r.timeouts(2)))) {
 		return
