@@ -47,3 +47,14 @@ generate:
 
 clean:
 	rm -rf bin dist
+
+SEEDS ?= 25000
+PROTOCOLS ?= rbcast mr2fbc mr2fbec bo2fbc atomicbcast
+
+.PHONY: sim mutants
+
+sim: build
+	@for protocol in $(PROTOCOLS); do bin/pawl sim $$protocol --seeds $(SEEDS) || exit; done
+
+mutants:
+	go run ./internal/sim/mutants $(FAULTS)

@@ -3,6 +3,7 @@ package sim
 import (
 	"context"
 	"runtime"
+	"runtime/debug"
 	"sync"
 )
 
@@ -18,6 +19,9 @@ type Summary struct {
 // Sweep runs seeds consecutive seeds from first.Seed on, using every core. It
 // stops early at a violation, or when ctx ends.
 func (s Scenario) Sweep(ctx context.Context, first Case, seeds int) Summary {
+	// Runs make much garbage and keep little, so the default would spend half the
+	// time collecting a heap of a few megabytes.
+	defer debug.SetGCPercent(debug.SetGCPercent(800))
 	var (
 		mu      sync.Mutex
 		started int

@@ -42,8 +42,9 @@ type trouble struct {
 	lostAnswers                           float64
 	// skew is how far its clock has jumped.
 	skew time.Duration
-	// forgetful marks a host that runs on an old copy of its folder.
-	forgetful bool
+	// forgetful marks a host that may have lost what it had synced, and rotten one
+	// with a flipped bit. rebuild is what its replica has asked for.
+	forgetful, rotten, rebuild bool
 }
 
 // planFaults spreads faults over the storm. Up to spare correct members may lose
@@ -69,8 +70,8 @@ func (r *run) planFaults(spare int) {
 	switch {
 	case r.Chance(0.2):
 		r.admin.planChanges()
-	case spare > 0 && r.Adversary != blackout && r.Chance(0.5):
-		sim.Pick(r.World, correct...).planOldCopy()
+	case spare > 0 && r.Adversary != blackout && r.Chance(0.7):
+		sim.Pick(r.World, (*host).planOldCopy, (*host).planRot)(sim.Pick(r.World, correct...))
 	}
 }
 
@@ -161,7 +162,7 @@ func (h *host) planOldCopy() {
 				return
 			}
 			h.crash("and gets an old folder", false, h.downtime())
-			h.folder, h.trouble.forgetful, h.promises = old, true, promises{}
+			h.folder, h.trouble.forgetful = old, true
 			old.SetHook(h.beforeWrite)
 		})
 	})

@@ -47,14 +47,19 @@ func (h *host) clock() time.Time { return h.Now().Add(h.trouble.skew) }
 func (h *host) start() {
 	life := h.life
 	h.trouble.down = false
-	opened, err := replica.Open(h.folder, h.config(), h.clock())
+	cfg := h.config()
+	cfg.Store.Rebuild = h.trouble.rebuild
+	opened, err := replica.Open(h.folder, cfg, h.clock())
 	switch {
 	case h.life != life:
 		h.Count("crash: during recovery")
 	case err != nil:
 		h.stopped(err)
 	default:
-		h.replica = opened
+		h.replica, h.trouble.rebuild = opened, false
+		if h.trouble.rotten {
+			h.later(h.Between(0, timeout), func() { _ = h.scrub() })
+		}
 		h.oracle.recovered(h)
 		h.step()
 	}
@@ -79,6 +84,9 @@ func (h *host) stopped(err error) {
 		pause = 0
 	case errors.Is(err, store.ErrNoSpace):
 		h.Count("disk: full")
+	case errors.Is(err, replica.ErrRebuild) && h.trouble.rotten:
+		h.Count("disk: index rebuilt")
+		h.trouble.rebuild = true
 	case h.liar == nil:
 		h.Fail("recovery", "member %d stopped: %v", h.number, err)
 	default:

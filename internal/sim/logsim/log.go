@@ -56,7 +56,9 @@ func (o *oracle) audit(h *host, size uint64) {
 	}
 	for h.audited < size {
 		index, encoded, err := h.replica.Log().Batch(h.audited)
-		if err != nil || index != h.audited {
+		if h.excused(err) {
+			return
+		} else if err != nil || index != h.audited {
 			o.Fail("recovery", "member %d cannot read the batch at index %d: it found index %d, %v", h.number, h.audited, index, err)
 		}
 		if index == uint64(len(o.leaves)) {
@@ -95,6 +97,9 @@ func (o *oracle) extend(h *host, encoded []byte) {
 		for e := range entries {
 			entry.result = o.model.Apply(app.Command{Index: index, Client: clientName(e.Client), Data: e.Data})
 		}
+	} else if o.ownRejoin(b) {
+		// The admin's changes must succeed, but this may come just after a removal.
+		entry.result, _ = h.replica.Result(b.Session, b.Sequence, index) // audit asks again.
 	}
 	o.batches[index] = entry
 }

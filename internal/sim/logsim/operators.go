@@ -30,9 +30,11 @@ func (r *run) planAgreements() {
 		name := fmt.Sprintf("name%d", r.Rand.IntN(100))
 		t := &topic{Topic: atomicbcast.Topic{Protocol: protocol, Name: name}, from: r.Now().Add(r.Between(0, r.Storm())), values: map[int]string{}}
 		r.topics = append(r.topics, t)
-		for _, h := range r.hosts {
-			r.At(t.from.Add(r.Between(0, 2*timeout)), func() { h.propose(t) })
-		}
+		r.At(t.from, func() {
+			for _, h := range r.hosts {
+				r.After(r.Between(0, 2*timeout), func() { h.propose(t) })
+			}
+		})
 	}
 }
 

@@ -48,6 +48,9 @@ func newOracle(r *run) *oracle {
 func (o *oracle) goal() goal {
 	g := goal{size: uint64(len(o.leaves)), frames: map[int]uint64{}}
 	for _, h := range o.seated() {
+		if h.trouble.forgetful {
+			continue
+		}
 		for _, stream := range h.replica.Streams() {
 			g.frames[stream] = max(g.frames[stream], h.replica.Store().LastPosition(stream))
 		}
@@ -63,7 +66,9 @@ func (o *oracle) recovered(h *host) {
 	if h.liar != nil {
 		return
 	}
-	h.promises.unchecked = nil
+	if h.promises.unchecked = nil; h.trouble.forgetful {
+		h.promises = promises{}
+	}
 	if size := h.replica.Log().Tree().Size(); size < h.promises.size {
 		o.Fail("durability", "member %d signed a checkpoint of %d entries, and has %d after a restart", h.number, h.promises.size, size)
 	}
@@ -90,7 +95,7 @@ func (o *oracle) stepped(h *host, e replica.Effects) {
 		o.noticed(h, event)
 	}
 	for _, v := range e.Read {
-		o.read(h, v.Frame())
+		o.read(h, v.Frame(), e.Reset)
 	}
 	for _, d := range e.Decisions {
 		o.decided(h, d)
@@ -111,6 +116,10 @@ func (o *oracle) stepped(h *host, e replica.Effects) {
 		o.audit(h, max(h.promises.size, h.cosigned.Size))
 	}
 	for _, c := range checkpoints {
+		if c.Size > uint64(len(o.leaves)) && h.trouble.rotten {
+			// It is the first to get there, and its damage keeps the oracle from reading on.
+			continue
+		}
 		if c.Size > uint64(len(o.leaves)) || c.Root != o.root(c.Size) {
 			o.Fail("AB4", "member %d stands by a checkpoint of %d entries that is not the log's", h.number, c.Size)
 		}
@@ -120,6 +129,7 @@ func (o *oracle) stepped(h *host, e replica.Effects) {
 // notable maps words in a member's events to the branches that they show.
 var notable = [][2]string{
 	{"half written", "disk: torn tail"},
+	{"damage is mended", "disk: frames mended"},
 	{"is convicted", "conviction"},
 	{"false chunk", "transfer: false chunk"},
 	{"fetching their snapshot", "transfer: begun"},
@@ -134,7 +144,7 @@ func (o *oracle) noticed(h *host, e replica.Event) {
 			o.Count(n[1])
 		}
 	}
-	if strings.Contains(e.Text, "is damaged") {
+	if strings.Contains(e.Text, "is damaged") && !h.trouble.rotten {
 		o.Fail("recovery", "member %d takes a crash for damage: %s", h.number, e.Text)
 	}
 	if e.Level != replica.Alarm {
@@ -190,7 +200,9 @@ func (o *oracle) tended(h *host) {
 			continue
 		}
 		m, err := held.Manifest(instance)
-		if err != nil {
+		if h.excused(err) {
+			continue
+		} else if err != nil {
 			o.Fail("recovery", "member %d cannot read its snapshot %d: %v", h.number, instance, err)
 		}
 		if sum, known := o.snapshots[instance]; !known {

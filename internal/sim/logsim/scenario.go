@@ -37,7 +37,9 @@ func Scenario() sim.Scenario {
 		Adversaries: adversaries(),
 		MinNodes:    1,
 		MaxNodes:    maxNodes,
-		Play:        play,
+		// Three members leave the least slack, and cost a tenth of what seven do.
+		Sizes: []int{3, 4, 3, 5, 3, 7},
+		Play:  play,
 	}
 }
 
@@ -136,6 +138,11 @@ func (r *run) unconverged(g goal) string {
 	for _, h := range r.seated() {
 		if h.replica == nil || h.cosigned.Size < g.size {
 			return fmt.Sprintf("member %d has no checkpoint over all %d entries", h.number, g.size)
+		}
+		if h.trouble.rotten {
+			if err := h.scrub(); err != nil {
+				return fmt.Sprintf("member %d has not mended its folder: %v", h.number, err)
+			}
 		}
 		for _, stream := range h.replica.Streams() {
 			if h.replica.Store().LastPosition(stream) < g.frames[stream] {

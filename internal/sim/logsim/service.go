@@ -54,6 +54,9 @@ func (h *host) receipt(index uint64, count int) *receipt {
 		return r
 	}
 	proof, err := tree.ProveRange(index, uint64(count), h.cosigned.Size)
+	if h.excused(err) {
+		return r
+	}
 	// The tree hears of pruning a moment after the store has done it.
 	if h.liar == nil && tree.First() == h.replica.Store().Base().Size {
 		if err == nil {

@@ -28,8 +28,9 @@ type frameFacts struct {
 }
 
 // read checks that all members read the same frame at each place, and that none
-// reads on in a stream that has left its windows.
-func (o *oracle) read(h *host, f frame) {
+// reads on in a stream that has left its windows. After a reset the frame may have
+// been read in the epoch before, where this one's names did not count.
+func (o *oracle) read(h *host, f frame, reset bool) {
 	facts, known := o.streams[frameID{f.Sender, f.Position}]
 	if known && facts.sum != f.Payload.Sum() {
 		o.Fail("RB3", "member %d read another frame %d.%d than others", h.number, f.Sender, f.Position)
@@ -42,7 +43,7 @@ func (o *oracle) read(h *host, f frame) {
 		return
 	}
 	switch s := h.replica.Status(); {
-	case before.junk > limit.OpenAgreements && before.epoch == s.Epoch:
+	case before.junk > limit.OpenAgreements && before.epoch == s.Epoch && !reset:
 		o.Fail("bounded memory", "member %d reads on in stream %d, which has %d names open", h.number, f.Sender, before.junk)
 	case before.vote.Instance > s.Decided+1+limit.WindowInstances, before.vote.Instance > s.Decided+1 && before.vote.Round > 2:
 		o.Fail("bounded memory", "member %d has decided instance %d, and reads on in stream %d, which is in instance %d, round %d",
@@ -76,6 +77,9 @@ func (o *oracle) record(f frame, facts frameFacts) {
 // endorsed checks that the member holds every frame of a cut that it has decided.
 func (o *oracle) endorsed(h *host, d *atomicbcast.Decision) {
 	for i, stream := range h.replica.Streams() {
+		if o.streams[frameID{stream, d.Cut[i]}].vote.Instance > d.Instance {
+			o.Count("void vote")
+		}
 		if held := h.replica.Store().LastPosition(stream); held < d.Cut[i] {
 			o.Fail("EC1", "member %d decided cut %v, and holds %d frames of stream %d", h.number, d.Cut, held, stream)
 		}

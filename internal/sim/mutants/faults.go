@@ -1,13 +1,19 @@
 package main
 
+import "slices"
+
 const (
 	mrFile     = "consensus/mr2fbc/mr2fbc.go"
 	mrValidity = "consensus/mr2fbc/validity.go"
 	boValidity = "consensus/bo2fbc/validity.go"
 )
 
-// The first five faults undo the repairs to the paper's algorithms.
-var faults = []fault{
+var faults = slices.Concat(coreFaults, memberFaults)
+
+var oneVoteTooFew = edit{mrValidity, "votes >= n-f &&", "votes >= n-f-1 &&"}
+
+// The first five undo the repairs to the paper's algorithms.
+var coreFaults = []fault{
 	{
 		name: "one-step-back", what: "validation looks only one round back",
 		edits: []edit{{mrValidity, "next.allowed.all = next.allowed.all || this.allowed.all", "next.allowed.all = true"}},
@@ -46,11 +52,8 @@ var faults = []fault{
 	},
 	{
 		name: "small-quorum", what: "a quorum is one too small",
-		edits: []edit{
-			{"consensus/consensus.go", "return n - Faults(n) }", "return n - Faults(n) - 1 }"},
-			{mrValidity, "votes >= n-f &&", "votes >= n-f-1 &&"},
-		},
-		pkg: "consensussim", test: "mr2fbc", properties: []string{"MVC2"},
+		edits: []edit{{"consensus/consensus.go", "return n - Faults(n) }", "return n - Faults(n) - 1 }"}, oneVoteTooFew},
+		pkg:   "consensussim", test: "mr2fbc", properties: []string{"MVC2"},
 	},
 	{
 		name: "sign-twice", what: "a wormhole certifies two digests under one id",

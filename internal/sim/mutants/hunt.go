@@ -33,7 +33,7 @@ type edit struct{ file, old, new string }
 type finding struct{ replay, violation string }
 
 // report matches what simtest.Sweep prints.
-var report = regexp.MustCompile(`(pawl sim .*)\n\s*((.*?) violated: .*)`)
+var report = regexp.MustCompile(`(pawl sim .* --seed (\d+))\n\s*((.*?) violated: .*)`)
 
 // patch returns the changed files' contents by their paths under root.
 func (f fault) patch(root string) (map[string]string, error) {
@@ -87,17 +87,27 @@ func (f fault) hunt(ctx context.Context) (finding, error) {
 	if err != nil {
 		return finding{}, err
 	}
-	cmd := exec.CommandContext(ctx, "go", "test", "-overlay", overlay, "-vet=off", "-count=1", "-run", "^TestSweep$/"+f.test, "./internal/sim/"+f.pkg)
-	cmd.Env = append(os.Environ(), "PAWL_SIM_SEEDS="+strconv.Itoa(seeds))
-	out, err := cmd.CombinedOutput()
-	match := report.FindStringSubmatch(string(out))
-	switch {
-	case err == nil:
+	out, err := f.sweep(ctx, "PAWL_SIM_SEEDS="+strconv.Itoa(seeds), "-overlay", overlay)
+	match := report.FindStringSubmatch(out)
+	if err == nil {
 		return finding{}, fmt.Errorf("it survived %d seeds: strengthen the adversaries or the checks", seeds)
-	case match == nil:
+	} else if match == nil {
 		return finding{}, fmt.Errorf("the test failed without a violation: %w\n%s", err, out)
-	case !slices.Contains(f.properties, match[3]):
-		return finding{}, fmt.Errorf("expected a violation of %s, but got: %s\n%s", strings.Join(f.properties, " or "), match[2], match[1])
 	}
-	return finding{replay: match[1], violation: match[2]}, nil
+	replay, seed, violation, property := match[1], match[2], match[3], match[4]
+	if out, err := f.sweep(ctx, "PAWL_SIM_SEED="+seed); err != nil {
+		return finding{}, fmt.Errorf("seed %s fails without the planted fault too: %w\n%s", seed, err, out)
+	}
+	if !slices.Contains(f.properties, property) {
+		return finding{}, fmt.Errorf("expected a violation of %s, but got: %s\n%s", strings.Join(f.properties, " or "), violation, replay)
+	}
+	return finding{replay: replay, violation: violation}, nil
+}
+
+func (f fault) sweep(ctx context.Context, variable string, flags ...string) (string, error) {
+	args := slices.Concat([]string{"test", "-vet=off", "-count=1", "-run", "^TestSweep$/" + f.test}, flags, []string{"./internal/sim/" + f.pkg})
+	cmd := exec.CommandContext(ctx, "go", args...)
+	cmd.Env = append(os.Environ(), "PAWL_SIM_SEED=", variable)
+	out, err := cmd.CombinedOutput()
+	return string(out), err
 }

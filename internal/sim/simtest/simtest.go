@@ -9,21 +9,20 @@ import (
 	"github.com/pawl-bft/pawl/internal/sim"
 )
 
-// SeedsVariable names the environment variable that overrides how many seeds
-// Sweep runs.
-const SeedsVariable = "PAWL_SIM_SEEDS"
-
 // Sweep runs the seeds from 1 on across all sizes and adversaries. It fails the
 // test on a violation, and if one of the branches was never reached.
+//
+// PAWL_SIM_SEEDS overrides the number of seeds, and PAWL_SIM_SEED names the only
+// one to run.
 func Sweep(t *testing.T, s sim.Scenario, seeds int, branches ...string) {
 	t.Helper()
-	if text := os.Getenv(SeedsVariable); text != "" {
-		var err error
-		if seeds, err = strconv.Atoi(text); err != nil || seeds < 1 {
-			t.Fatalf("%s is %q: set it to a positive number", SeedsVariable, text)
-		}
+	first := 1
+	if seed, ok := variable(t, "PAWL_SIM_SEED"); ok {
+		first, seeds, branches = seed, 1, nil
+	} else if n, ok := variable(t, "PAWL_SIM_SEEDS"); ok {
+		seeds = n
 	}
-	sum := s.Sweep(t.Context(), sim.Case{Seed: 1}, seeds)
+	sum := s.Sweep(t.Context(), sim.Case{Seed: uint64(first)}, seeds)
 	if r := sum.Failed; r != nil {
 		t.Fatalf("%s\n%v", s.Replay(r.Case), r.Violation)
 	}
@@ -52,4 +51,17 @@ func Repeatable(t *testing.T, s sim.Scenario) {
 			t.Errorf("the seed before gives the same run: %s", s.Replay(c))
 		}
 	}
+}
+
+func variable(t *testing.T, name string) (int, bool) {
+	t.Helper()
+	text := os.Getenv(name)
+	if text == "" {
+		return 0, false
+	}
+	n, err := strconv.Atoi(text)
+	if err != nil || n < 1 {
+		t.Fatalf("%s is %q: set it to a positive number", name, text)
+	}
+	return n, true
 }
