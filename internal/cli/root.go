@@ -97,6 +97,15 @@ nodes lie. Start with "pawl demo".`,
 	}
 	root.SetVersionTemplate(versionLine())
 	root.AddCommand(commands()...)
+	root.InitDefaultHelpCmd()
+	if help, _, err := root.Find([]string{"help"}); err == nil {
+		help.Args = func(_ *cobra.Command, topic []string) error {
+			if cmd, rest, _ := root.Find(topic); len(rest) > 0 {
+				return noSuchCommand(cmd, rest)
+			}
+			return nil
+		}
+	}
 	return root
 }
 

@@ -96,7 +96,7 @@ func TestCrowd(t *testing.T) {
 	if os.Getenv(inside) == "" {
 		script := "ip link set lo up && ip address add " + ip + "/32 dev lo && "
 		namespace := []string{"--map-root-user", "--net", "sh", "-c"}
-		if out, err := exec.Command("unshare", append(namespace, script+"true")...).CombinedOutput(); err != nil {
+		if out, err := exec.Command("unshare", append(namespace, script+"true")...).CombinedOutput(); err != nil && os.Getenv("CI") == "" {
 			t.Skipf("cannot make a network namespace: %v: %s", err, out)
 		}
 		cmd := exec.Command("unshare", append(namespace, script+`exec "$0" -test.run='^TestCrowd$'`, os.Args[0])...)
