@@ -8,6 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/pawl-bft/pawl/internal/replica"
 	"github.com/pawl-bft/pawl/internal/store"
 	"github.com/pawl-bft/pawl/internal/vfs"
 )
@@ -47,7 +48,11 @@ func checkFolder(cmd *cobra.Command, path string) error {
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
-		report, err = store.Check(dir)
+		if report, err = store.Check(dir); err == nil {
+			var more []*store.DamageError
+			more, err = replica.Check(dir)
+			report.Damage = append(report.Damage, more...)
+		}
 	}()
 	select {
 	case <-done:

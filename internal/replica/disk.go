@@ -88,6 +88,8 @@ func (r *Replica) runChores() {
 	}
 }
 
+const unfinishedSuffix = ".new"
+
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
 // writeFile replaces a small checksummed file, atomically and durably.
@@ -95,7 +97,7 @@ func writeFile(folder vfs.FS, name string, content []byte) error {
 	var w codec.Writer
 	w.Bytes(content)
 	w.Uint(uint64(crc32.Checksum(content, castagnoli)))
-	f, err := folder.Create(name + ".new")
+	f, err := folder.Create(name + unfinishedSuffix)
 	if err != nil {
 		return err
 	}
@@ -108,7 +110,7 @@ func writeFile(folder vfs.FS, name string, content []byte) error {
 	if err = errors.Join(err, f.Close()); err != nil {
 		return err
 	}
-	if err := folder.Rename(name+".new", name); err != nil {
+	if err := folder.Rename(name+unfinishedSuffix, name); err != nil {
 		return err
 	}
 	return folder.SyncDir()
@@ -134,7 +136,7 @@ func readFile(folder vfs.FS, name string) (content []byte, err error) {
 	rd := codec.NewReader(b)
 	content = rd.Bytes(len(b))
 	if rd.Uint() != uint64(crc32.Checksum(content, castagnoli)) || rd.Close() != nil {
-		return nil, &store.DamageError{File: name, Reason: "its checksum is wrong"}
+		return nil, &store.DamageError{File: name, Reason: "its checksum is wrong; remove it while the other members are ordering"}
 	}
 	return content, nil
 }

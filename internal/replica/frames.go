@@ -11,7 +11,10 @@ import (
 	"github.com/pawl-bft/pawl/rbcast"
 )
 
-const evidenceVersion = 1
+const (
+	evidencePrefix  = "evidence-"
+	evidenceVersion = 1
+)
 
 func stored(f rbcast.Frame[*atomicbcast.Payload]) store.Frame {
 	return store.Frame{Stream: f.Sender, Position: f.Position, Payload: f.Payload.Bytes(), Certificate: f.Certificate.Bytes()}
@@ -82,7 +85,7 @@ func (r *Replica) keep(e atomicbcast.Effects) {
 // keepEvidence copies a convicting frame to where pruning does not reach.
 func (r *Replica) keepEvidence(c atomicbcast.Conviction) {
 	f := stored(c.Evidence.Frame())
-	name := fmt.Sprintf("evidence-%d", f.Stream)
+	name := fmt.Sprint(evidencePrefix, f.Stream)
 	r.note(Alarm, "member %d is convicted by its frame %d, which is kept as %s: %v", r.seating.member(f.Stream), f.Position, name, c.Reason)
 	var w codec.Writer
 	w.Uint(evidenceVersion)

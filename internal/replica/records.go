@@ -81,7 +81,7 @@ func (r *Replica) loadRecords() error {
 		err = r.records.decode(content, r.cfg.Verify)
 	}
 	if err != nil {
-		return fmt.Errorf("the file %q in the data folder: %w. Remove it once the cluster is ordering, and the other members will supply it", recordsFile, err)
+		return fmt.Errorf("read the membership records: %w", err)
 	}
 	return nil
 }
