@@ -16,10 +16,11 @@ import (
 // blackout restarts a cluster in which more than f streams have gaps, so that no
 // rejoin can be ordered.
 //
-// Members stop drafting and exchange frames until all have read the same. Then
-// nothing more can be decided, and each signs the same restart. A member signs one
-// per epoch and decides nothing after it, so a restart that all have signed can
-// undo no decision. Liars can hold a restart up, but cannot bend it.
+// Members take no more batches, cast the votes that they still can, and exchange
+// frames until all have read the same. Then nothing more can be decided. The first
+// member signs a restart, and the others sign that one. A member signs one per
+// epoch and decides nothing after it, so a restart that all have signed can undo no
+// decision. Liars can hold a restart up, but cannot bend it.
 type blackout struct {
 	// proposal is the restart that this member would sign, and heads a hash of
 	// what it has read.
@@ -100,8 +101,9 @@ func (r *Replica) stepBlackout() {
 		b.waiver = nil
 	}
 	b.proposal, b.heads = nil, nil
-	// A draft in the wormhole could still complete a quorum.
-	idle := r.signer.draft == nil && r.signer.mark != nil
+	// A vote that is still to come could complete a quorum, and a power cut could
+	// take back a decision. Either would strand those who have signed.
+	idle := r.signer.draft == nil && r.signer.mark != nil && (r.signer.gap || r.mayDraft()) && r.disk.durable >= r.core.Decided()
 	if r.err != nil || r.seating.own == 0 || r.transfer.stranded != 0 || !r.inBlackout() || (!idle && !r.promised()) {
 		r.gossip.due = r.gossip.due || before != nil
 		return
@@ -127,6 +129,12 @@ func (r *Replica) stepBlackout() {
 		}
 	}
 	if !r.promised() {
+		// Reports age, so members that each signed what all seemed to propose
+		// could sign different restarts, and none would ever bind.
+		first := slices.IndexFunc(r.seating.roster().Members, func(m roster.Member) bool { return !r.waived(m.Number) })
+		if len(signed.Signatures) == 0 && r.seating.roster().Members[first].Number != r.cfg.Member {
+			return
+		}
 		b.proposal.Signatures[r.cfg.Member] = r.cfg.Sign(statement)
 		r.records.promise = b.proposal
 		r.core.Halt()

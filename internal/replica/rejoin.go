@@ -20,7 +20,7 @@ type rejoin struct {
 // gap returns where the wormhole stands, if the own stream cannot go on from
 // there and the member may start a new one by itself.
 func (r *Replica) gap() (wormhole.Mark, bool) {
-	if s := &r.signer; s.gap && s.mark != nil && s.draft == nil && !journaled(*s.mark) {
+	if s := &r.signer; s.gap && s.mark != nil && s.draft == nil && !journaled(*s.mark) && *s.mark != r.ownHead().Mark {
 		return *s.mark, true
 	}
 	return wormhole.Mark{}, false

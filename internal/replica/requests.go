@@ -25,7 +25,7 @@ func (r *Replica) Submit(b *atomicbcast.Batch) (atomicbcast.Placement, error) {
 }
 
 func (r *Replica) hasStream() bool {
-	return r.seating.own != 0 && !r.signer.gap && r.signer.failure == nil && r.transfer.stranded == 0
+	return r.seating.own != 0 && !r.signer.gap && !r.inBlackout() && r.signer.failure == nil && r.transfer.stranded == 0
 }
 
 // Propose makes this member take part in a named agreement. The decision shows in
