@@ -28,6 +28,7 @@ const (
 func commands() []*cobra.Command {
 	return []*cobra.Command{
 		newAgreeCommand(),
+		newBenchCommand(),
 		newCheckCommand(),
 		newCheckpointCommand(),
 		newDemoCommand(),
