@@ -179,9 +179,10 @@ func (r *Replica) extend(h roster.Handover) {
 
 const removedReason = "it has been removed from the cluster; stop it once `pawl status` shows that the others are ordering"
 
-// updateLinks links the latest roster's members. A member that has just left
-// keeps a link that it has until this one has decided the change as well, since
-// it may be the only correct holder of the deciding frames.
+// updateLinks links the latest roster's members. A member that has just left is
+// linked until this one has decided the change as well, since it may be the only
+// correct holder of the deciding frames. One that was replaced only keeps a link
+// that it has, as its successor needs the number.
 func (r *Replica) updateLinks() {
 	rs := &r.records
 	links := rs.chain.Latest().Members
@@ -189,6 +190,13 @@ func (r *Replica) updateLinks() {
 		for _, m := range rs.links {
 			if old.Seats(m.Number, m.Key) && !rs.chain.Latest().Seats(m.Number, m.Key) && r.peer(m.Number) != nil {
 				links = append(slices.DeleteFunc(slices.Clone(links), func(n roster.Member) bool { return n.Number == m.Number }), m)
+			}
+		}
+	}
+	if latest := rs.chain.Latest(); r.seating.roster().Version < latest.Version {
+		for _, m := range rs.chain[latest.Version-1].Roster.Members {
+			if !slices.ContainsFunc(links, func(n roster.Member) bool { return n.Number == m.Number }) {
+				links = append(slices.Clip(links), m)
 			}
 		}
 	}
