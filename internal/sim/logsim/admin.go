@@ -2,6 +2,7 @@ package logsim
 
 import (
 	"fmt"
+	"slices"
 
 	"github.com/pawl-bft/pawl/atomicbcast"
 	"github.com/pawl-bft/pawl/consensus"
@@ -26,7 +27,7 @@ func (a *admin) planChanges() {
 	a.planned = 1 + a.Rand.IntN(2)
 	var next func()
 	next = func() {
-		if len(a.unacknowledged) == 0 {
+		if len(a.unacknowledged) == 0 && !slices.ContainsFunc(a.hosts[a.Nodes:], a.catchingUp) {
 			a.planned--
 			a.change()
 		}
@@ -37,7 +38,12 @@ func (a *admin) planChanges() {
 	a.After(a.Between(0, a.Storm()), next)
 }
 
-// change adds, removes or replaces a member, and leaves at most f liars.
+func (a *admin) catchingUp(h *host) bool {
+	return h.replica == nil || h.replica.Roster().Version < a.roster.Version
+}
+
+// change adds, removes or replaces a member, and leaves at most f liars. One that
+// is replaced counts among the f, since its successor takes its links at once.
 func (a *admin) change() {
 	n, correct := len(a.roster.Members), a.seated()
 	leaving := sim.Pick(a.World, a.roster.Members...)
@@ -48,7 +54,7 @@ func (a *admin) change() {
 	switch op := sim.Pick(a.World, roster.Add, roster.Remove, roster.Replace); {
 	case op == roster.Remove && n > 1 && liars <= consensus.Faults(n-1):
 		a.order("remove", &roster.Change{Op: op, Member: roster.Member{Number: leaving.Number}})
-	case op == roster.Replace && n > 2:
+	case op == roster.Replace && liars < consensus.Faults(n):
 		a.order("replace", &roster.Change{Op: op, Member: a.enrol(leaving.Number)})
 	default:
 		a.order("add", &roster.Change{Op: roster.Add, Member: a.enrol(a.roster.Highest + 1)})

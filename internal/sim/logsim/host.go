@@ -40,6 +40,8 @@ type process struct {
 	waiting  []waiting
 	// audited is how much of its log the oracle has read.
 	audited uint64
+	// read is how far it has read each stream since its last reset.
+	read map[int]uint64
 }
 
 func (h *host) clock() time.Time { return h.Now().Add(h.trouble.skew) }
@@ -56,7 +58,7 @@ func (h *host) start() {
 	case err != nil:
 		h.stopped(err)
 	default:
-		h.replica, h.trouble.rebuild = opened, false
+		h.replica, h.read, h.trouble.rebuild = opened, map[int]uint64{}, false
 		if h.trouble.rotten {
 			h.later(h.Between(0, timeout), func() { _ = h.scrub() })
 		}

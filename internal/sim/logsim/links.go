@@ -131,7 +131,7 @@ func describe(e wire.Envelope) string {
 		for _, h := range kind.Report.GetHoldings() {
 			text += fmt.Sprintf(" %d.%d", h.GetStream(), h.GetLast())
 		}
-		return text
+		return text + describeBlackout(kind.Report.GetBlackout())
 	case *wire.MemberMessage_Checkpoint:
 		return fmt.Sprintf("signature for size %d", kind.Checkpoint.GetSubject())
 	case *wire.MemberMessage_Parcel:
@@ -166,4 +166,20 @@ func describePayload(p *atomicbcast.Payload) string {
 		fmt.Fprintf(&b, ", batches: %d", n)
 	}
 	return b.String()
+}
+
+func describeBlackout(b *wire.Blackout) (text string) {
+	if b != nil && b.Gap != nil {
+		text = fmt.Sprintf(", has a gap at id %d", b.GetGap())
+	}
+	if s, err := roster.ParseSignedRestart(b.GetRestart()); err == nil {
+		text += fmt.Sprintf(", would restart after instance %d with", s.Instance)
+		for _, stream := range s.Streams {
+			text += fmt.Sprintf(" member %d at id %d", stream.Member, stream.Origin.ID)
+		}
+		if len(s.Signatures) > 0 {
+			text += ", signed"
+		}
+	}
+	return text
 }

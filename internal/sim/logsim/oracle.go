@@ -52,7 +52,7 @@ func (o *oracle) goal() goal {
 			continue
 		}
 		for _, stream := range h.replica.Streams() {
-			g.frames[stream] = max(g.frames[stream], h.replica.Store().LastPosition(stream))
+			g.frames[stream] = max(g.frames[stream], h.read[stream])
 		}
 	}
 	return g
@@ -96,6 +96,11 @@ func (o *oracle) stepped(h *host, e replica.Effects) {
 	}
 	for _, v := range e.Read {
 		o.read(h, v.Frame(), e.Reset)
+		h.read[v.Frame().Sender] = v.Frame().Position
+	}
+	// A new epoch has windows of its own, which may end before a stored frame.
+	if e.Reset {
+		clear(h.read)
 	}
 	for _, d := range e.Decisions {
 		o.decided(h, d)
