@@ -102,6 +102,16 @@ func (p *Process) first(ctx context.Context) (*Process, error) {
 // Address returns unix:PATH or tcp:HOST:PORT.
 func (p *Process) Address() string { return p.network + ":" + p.address }
 
+// Pid returns the id of the running process, or 0 after Kill.
+func (p *Process) Pid() int {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.child == nil {
+		return 0
+	}
+	return p.child.Pid
+}
+
 // Kill cuts the TPM's power, and waits until the process is gone.
 func (p *Process) Kill() {
 	p.mu.Lock()
