@@ -58,3 +58,13 @@ sim: build
 
 mutants:
 	go run ./internal/sim/mutants $(FAULTS)
+
+BENCHFLAGS ?=
+
+.PHONY: bench
+
+bench: build
+	@scripts/install-missing swtpm:swtpm ss:iproute2
+	CGO_ENABLED=0 go build -o bin/ ./internal/load/profiled
+	cd bench && CGO_ENABLED=0 go build -tags cometbft -o ../bin/ . ./raft ./cometbft
+	bin/bench $(BENCHFLAGS)
