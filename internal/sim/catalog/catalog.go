@@ -6,6 +6,7 @@ import (
 	"github.com/pawl-bft/pawl/internal/sim/consensussim"
 	"github.com/pawl-bft/pawl/internal/sim/logsim"
 	"github.com/pawl-bft/pawl/internal/sim/rbsim"
+	"github.com/pawl-bft/pawl/internal/sim/translatesim"
 )
 
 // All returns every scenario, in the order of the command's help.
@@ -16,5 +17,9 @@ func All() []sim.Scenario {
 		consensussim.MREndorsed(),
 		consensussim.BenOr(),
 		logsim.Scenario(),
+		translatesim.ARcast(),
+		translatesim.OARcast(),
+		translatesim.VR(),
+		translatesim.Approx(),
 	}
 }

@@ -1,0 +1,42 @@
+package translatesim
+
+import (
+	"testing"
+
+	"github.com/pawl-bft/pawl/internal/sim"
+	"github.com/pawl-bft/pawl/internal/sim/simtest"
+)
+
+// ordered holds another broadcast to OARcast's properties.
+func ordered(name string, s substrate) sim.Scenario {
+	k := s.redundancy
+	return sim.Scenario{
+		Name: name, Adversaries: adversaries(), Sizes: []int{k + 1, k + 2, 2*k + 1},
+		Play: func(w *sim.World) { playOrdered(w, s) },
+	}
+}
+
+func TestSweep(t *testing.T) {
+	casts := []string{"window full", "delivered from a liar", "message refused"}
+	for _, c := range []struct {
+		scenario sim.Scenario
+		seeds    int
+		branches []string
+	}{
+		{ARcast(), 360, append(casts, "liar convicted")},
+		{OARcast(), 144, casts},
+		{ordered("wormholes", onWormholes), 180, append(casts, "wormhole: refused a liar")},
+		{ordered("three-step", onThreeStep), 180, casts},
+		{ordered("two-step", onTwoStep), 144, casts},
+		{VR(), 144, []string{"view change on wormholes", "view change on OARcast", "wormhole: refused a liar"}},
+		{Approx(), 378, []string{"on wormholes", "on wormholes at 3t+1", "on three steps", "on two steps", "decisions differ"}},
+	} {
+		t.Run(c.scenario.Name, func(t *testing.T) { simtest.Sweep(t, c.scenario, c.seeds, c.branches...) })
+	}
+}
+
+func TestRepeatable(t *testing.T) {
+	for _, s := range []sim.Scenario{ARcast(), OARcast(), VR(), Approx()} {
+		t.Run(s.Name, func(t *testing.T) { simtest.Repeatable(t, s) })
+	}
+}
