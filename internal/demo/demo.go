@@ -132,10 +132,11 @@ func (d *demo) lie(ctx context.Context) error {
 	if err := d.stop(liar); err != nil {
 		return err
 	}
-	in, err := d.takeOver(ctx, liar)
+	in, err := takeOver(ctx, d.layout.NodeFile(liar))
 	if err != nil {
 		return err
 	}
+	d.undo = append(d.undo, in.wormhole.Close)
 	var decided uint64
 	for _, m := range d.clients[0].Status(ctx).Members {
 		decided = max(decided, m.Instance)

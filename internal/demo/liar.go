@@ -33,22 +33,39 @@ type intruder struct {
 	head   rbcast.Head
 }
 
-// takeOver picks up the member's stream where its node left off.
-func (s *stage) takeOver(ctx context.Context, member int) (_ *intruder, err error) {
+// VoteTwice plays the demo's liar in any cluster. It takes over the stopped member
+// whose node file is given, votes twice in an instance, and offers both votes to
+// the other members until stop is called.
+func VoteTwice(ctx context.Context, nodeFile string, instance uint64) (stop func() error, err error) {
+	in, err := takeOver(ctx, nodeFile)
+	if err != nil {
+		return nil, err
+	}
+	if err := errors.Join(in.voteTwice(ctx, instance), in.wormhole.Close()); err != nil {
+		return nil, err
+	}
+	return in.publish(ctx)
+}
+
+// takeOver picks up a member's stream where its node left off. The caller closes
+// the wormhole.
+func takeOver(ctx context.Context, nodeFile string) (_ *intruder, err error) {
 	in := &intruder{}
-	if in.settings, err = config.LoadNode(s.layout.NodeFile(member), nil); err != nil {
+	if in.settings, err = config.LoadNode(nodeFile, nil); err != nil {
 		return nil, err
 	}
 	if in.cluster, err = cluster.Load(in.settings.ClusterFile); err != nil {
 		return nil, err
 	}
-	in.self, _ = in.cluster.Member(member)
+	in.self, _ = in.cluster.Member(in.settings.Member)
 	in.head.Mark = in.self.Wormhole.Verifier.Origin()
 	if in.wormhole, err = signer.Open(ctx, in.settings.Wormhole); err != nil {
 		return nil, err
 	}
-	s.undo = append(s.undo, in.wormhole.Close)
-	return in, in.readStream(ctx)
+	if err := in.readStream(ctx); err != nil {
+		return nil, errors.Join(err, in.wormhole.Close())
+	}
+	return in, nil
 }
 
 func (in *intruder) readStream(ctx context.Context) error {
@@ -89,7 +106,7 @@ func (in *intruder) voteTwice(ctx context.Context, instance uint64) error {
 		return atomicbcast.NewPayload([]atomicbcast.Vote{{Instance: instance, Message: m}}, nil, nil)
 	}
 	no := vote(consensus.Message{Step: step, Bottom: true})
-	yes := vote(consensus.Message{Step: step, Value: make(atomicbcast.Cut, members).Value()})
+	yes := vote(consensus.Message{Step: step, Value: make(atomicbcast.Cut, len(in.cluster.Members)).Value()})
 	place := in.head
 	if err := in.speak(ctx, no); err != nil {
 		return err
