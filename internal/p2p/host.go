@@ -137,6 +137,9 @@ func newHost(key ed25519.PrivateKey, g *gate, securities []protocol.ID) (_ *Host
 // latest roster of the cluster file. Links.SetMembers says which are members.
 func (h *Host) SetRoster(r *roster.Roster) { h.gate.setRoster(r) }
 
+// Clients counts the clients' connections to a member's host.
+func (h *Host) Clients() int { return h.gate.clients() }
+
 // Close drops every connection and frees the ports.
 func (h *Host) Close() (err error) {
 	h.once.Do(func() {
@@ -186,6 +189,10 @@ func (h *Host) NewStream(ctx context.Context, p peer.ID, ids ...protocol.ID) (ne
 
 // accept hands a new stream to its protocol's handler, unless it stalls first.
 func (h *Host) accept(s network.Stream) {
+	if h.gate != nil && !h.gate.admits(s) {
+		_ = s.ResetWithError(network.StreamResourceLimitExceeded)
+		return
+	}
 	_ = s.SetDeadline(time.Now().Add(handshakeTimeout))
 	id, handle, err := h.Mux().Negotiate(s)
 	if err != nil || s.SetDeadline(time.Time{}) != nil || handle(id, s) != nil {

@@ -1,6 +1,7 @@
 package p2p
 
 import (
+	"crypto/ed25519"
 	"errors"
 	"fmt"
 	"io"
@@ -178,11 +179,17 @@ func TestStrangersCrowdOutOnlyEachOtherAndAreForgotten(t *testing.T) {
 
 func TestRoleDecidesTheStreamsOfAConnection(t *testing.T) {
 	t.Parallel()
-	f := newFixture(t, 1, "127.0.0.1:%d")
+	t.Run("TCP", func(t *testing.T) { testStreamsByRole(t, "127.0.0.1:%d") })
+	t.Run("QUIC", func(t *testing.T) { testStreamsByRole(t, "quic://127.0.0.1:%d") })
+}
+
+func testStreamsByRole(t *testing.T, address string) {
+	f := newFixture(t, 1, address)
 	h, key := f.host(t, 1), cluster.NewKey()
 	visitor := clientHost(t, key)
 	streams := func() (n int) {
-		for ; n <= MaxClientStreams; n++ {
+		// QUIC makes a stream beyond its own limit wait, instead of refusing it.
+		for ; n < MaxClientStreams || n == MaxClientStreams && !strings.HasPrefix(address, "quic"); n++ {
 			if _, err := visitor.Open(t.Context(), f.Members[0], echoProtocol); err != nil {
 				break
 			}
@@ -221,5 +228,32 @@ func TestClientWindowsShareOneBudget(t *testing.T) {
 	}
 	if budget.used != 0 {
 		t.Errorf("%d bytes are still held", budget.used)
+	}
+}
+
+func TestQUICWindowsWidenByRoleWithinOneBudget(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t, 2, "quic://127.0.0.1:%d")
+	windows := &quicWindows{gate: f.host(t, 1).gate}
+	open := func(key ed25519.PrivateKey) network.ConnManagementScope {
+		scope := must(windows.OpenConnection(network.DirInbound, false, nil))
+		if err := scope.SetPeer(cluster.PeerID(cluster.PublicKey(key))); err != nil {
+			t.Fatal(err)
+		}
+		return scope
+	}
+	first, second := open(f.clientKey()), open(f.clientKey())
+	if open(cluster.NewKey()).ReserveMemory(1, 0) == nil {
+		t.Error("a stranger's window grew")
+	}
+	if first.ReserveMemory(widenedWindows, 0) != nil || second.ReserveMemory(1, 0) == nil {
+		t.Error("clients' windows do not stop at the budget")
+	}
+	if err := open(f.options(2).Key).ReserveMemory(1, 0); err != nil {
+		t.Error("clients held back a member's window:", err)
+	}
+	first.Done()
+	if err := second.ReserveMemory(1, 0); err != nil {
+		t.Error("a closed connection kept its share:", err)
 	}
 }

@@ -36,6 +36,8 @@ const (
 	// clientWindows bounds the sum of all clients' receive windows. A window
 	// costs memory only while its stream is not read.
 	clientWindows = 1 << 30
+	// widenedWindows is the sum beyond which no window grows.
+	widenedWindows = clientWindows / 8
 	// memberWindow lets a whole frame be on its way.
 	memberWindow    = MaxBody
 	maxMemberWindow = 2 * limit.FrameSize

@@ -5,6 +5,7 @@ import (
 	"io"
 	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
@@ -67,6 +68,7 @@ type windowBudget struct {
 type window struct {
 	budget  *windowBudget
 	initial int
+	opened  atomic.Bool
 	held    int
 	done    bool
 }
@@ -74,13 +76,16 @@ type window struct {
 // ReserveMemory is called once when the stream opens, and then to widen its
 // window. Widening stops early, to leave room for new streams.
 func (w *window) ReserveMemory(size int, _ uint8) error {
+	if !w.opened.Swap(true) {
+		// yamux asks for its default whatever the window really is.
+		return w.take(w.initial, clientWindows)
+	}
+	return w.take(size, widenedWindows)
+}
+
+func (w *window) take(size, most int) error {
 	w.budget.mu.Lock()
 	defer w.budget.mu.Unlock()
-	most := clientWindows / 8
-	if w.held == 0 {
-		// yamux asks for its default whatever the window really is.
-		size, most = w.initial, clientWindows
-	}
 	if w.done || w.budget.used+size > most {
 		return network.ErrResourceLimitExceeded
 	}

@@ -1,11 +1,9 @@
 package p2p
 
 import (
-	"context"
 	"crypto/rand"
 	"errors"
 	"io"
-	"net"
 	"sync/atomic"
 
 	"github.com/libp2p/go-libp2p/core/connmgr"
@@ -47,7 +45,11 @@ func newTransports(key crypto.PrivKey, g *gate, securities []protocol.ID) ([]tra
 	if err != nil {
 		return nil, nil, err
 	}
-	overQUIC, err := libp2pquic.NewTransport(key, sockets, nil, nil, &network.NullResourceManager{})
+	var windows network.ResourceManager = &network.NullResourceManager{}
+	if g != nil {
+		windows = &quicWindows{gate: g}
+	}
+	overQUIC, err := libp2pquic.NewTransport(key, sockets, nil, nil, windows)
 	if err != nil {
 		return nil, nil, errors.Join(err, sockets.Close())
 	}
@@ -109,22 +111,3 @@ func (l *quietListener) Accept() (transport.CapableConn, error) {
 	}
 	return conn, err
 }
-
-// quicBound counts inbound QUIC connections from their first packet on, since the
-// gate sees one only once its handshake is over.
-type quicBound struct {
-	open atomic.Int64
-}
-
-func (b *quicBound) admit(ctx context.Context, _ *quic.ClientInfo) (context.Context, error) {
-	if b.open.Add(1) > MaxClients+maxHandshakes {
-		b.open.Add(-1)
-		return ctx, errors.New("too many connections")
-	}
-	context.AfterFunc(ctx, func() { b.open.Add(-1) })
-	return ctx, nil
-}
-
-// crowded makes a newcomer prove its address first, so that forged packets
-// cannot take up the allowance.
-func (b *quicBound) crowded(net.Addr) bool { return b.open.Load() > maxHandshakes/4 }
