@@ -54,3 +54,9 @@ admins:
 
 # How much is ordered between two snapshots.
 snapshot_interval: 64MiB
+
+# New addresses for members that "pawl member add" or "replace" brought in, by
+# their node keys. Edit those of the first members above.
+moved:
+  - key: 12D3KooWRNu9R82AP62eXkL4qwc7FPoGeP7v6vKRGJAD2QFTGXmq
+    addresses: [node4.example.com:7400]

@@ -48,6 +48,15 @@ type Cluster struct {
 	// Chain holds the fields above as roster version 0, and then the changes that
 	// the file records. Those fields never reflect a change: see MembersOf.
 	Chain roster.Chain
+	// Moved overrides the addresses that changes gave to their members.
+	Moved []Move
+}
+
+// Move gives new addresses to a member that a change brought in. It goes by key,
+// so that it does not pass to whoever replaces the member.
+type Move struct {
+	Key       ed25519.PublicKey
+	Addresses []ma.Multiaddr
 }
 
 // Member is one node of a cluster.
@@ -65,6 +74,9 @@ type Member struct {
 type Wormhole struct {
 	Identity signer.Identity
 	Verifier wormhole.Verifier
+	// Endorsement is the SHA-256 of the TPM's endorsement key, or zero if enrolment
+	// has not seen one.
+	Endorsement [32]byte
 	// Attested records that enrolment traced the TPM to its maker. It is for
 	// display only, and the cluster's id does not cover it.
 	Attested bool
@@ -137,6 +149,8 @@ func CheckMembers(members []Member) error {
 				shared = "key"
 			case m.Wormhole.Identity.Equal(earlier.Wormhole.Identity):
 				shared = "wormhole"
+			case m.Wormhole.Endorsement == earlier.Wormhole.Endorsement && m.Wormhole.Endorsement != [32]byte{}:
+				shared = "TPM"
 			case slices.ContainsFunc(m.Addresses, func(a ma.Multiaddr) bool { return ma.Contains(earlier.Addresses, a) }):
 				shared = "address"
 			default:
@@ -212,5 +226,11 @@ func (c *Cluster) canonical() []byte {
 	keys(c.Writers.Keys())
 	number(c.Admins.Threshold)
 	keys(c.Admins.Keys)
+	for _, m := range c.Members {
+		if m.Wormhole.Endorsement != [32]byte{} {
+			number(m.Number)
+			field(m.Wormhole.Endorsement[:])
+		}
+	}
 	return b
 }

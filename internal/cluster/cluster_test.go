@@ -143,6 +143,18 @@ func TestChangesAreVerifiedAndGiveMembers(t *testing.T) {
 		t.Errorf("added %+v", added)
 	}
 
+	move := func(key ed25519.PublicKey) string {
+		return string(loaded.Encode()) + "moved:\n  - {key: " + PeerID(key).String() + ", addresses: [elsewhere:2]}\n"
+	}
+	loaded.Moved = nil
+	moved := must(Parse("c.yaml", string(must(Parse("c.yaml", move(newcomer.Key[:]))).Encode())))
+	if added := must(moved.MembersOf(moved.Chain.Latest()))[2]; moved.ID != c.ID || len(added.Addresses) != 1 || config.FormatAddress(added.Addresses[0]) != "elsewhere:2" {
+		t.Errorf("moved %+v", added)
+	}
+	if _, err := Parse("c.yaml", move(c.Members[0].Key)); err == nil || !strings.Contains(err.Error(), `moved[0].key: this is member 1; edit its addresses under "members"`) {
+		t.Errorf("a first member under moved: %v", err)
+	}
+
 	handover.Signatures[1] = ed25519.Sign(NewKey(), next.Statement())
 	c.Chain = append(c.Chain, handover)
 	if _, err := Parse("c.yaml", string(c.Encode())); err == nil || !strings.Contains(err.Error(), "changes[0]: roster version 1 lacks the signatures") {

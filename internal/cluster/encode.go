@@ -5,6 +5,8 @@ import (
 	"encoding/base64"
 	"fmt"
 
+	ma "github.com/multiformats/go-multiaddr"
+
 	"github.com/pawl-bft/pawl/internal/config"
 )
 
@@ -19,12 +21,12 @@ seed: %q
 members:
 `, fileVersion, base64.StdEncoding.EncodeToString(c.Seed[:]))
 	for _, m := range c.Members {
-		b = fmt.Appendf(b, "  - number: %d\n    key: %s\n    addresses:\n", m.Number, m.PeerID)
-		for _, address := range m.Addresses {
-			b = fmt.Appendf(b, "      - %q\n", config.FormatAddress(address))
-		}
+		b = appendAddresses(fmt.Appendf(b, "  - number: %d\n    key: %s\n", m.Number, m.PeerID), m.Addresses)
 		identity := m.Wormhole.Identity
 		b = fmt.Appendf(b, "    wormhole:\n      kind: %s\n      identity: %q\n", identity.Kind, base64.StdEncoding.EncodeToString(identity.Bytes))
+		if m.Wormhole.Endorsement != [32]byte{} {
+			b = fmt.Appendf(b, "      endorsement: %q\n", base64.StdEncoding.EncodeToString(m.Wormhole.Endorsement[:]))
+		}
 		if m.Wormhole.Attested {
 			b = append(b, "      attested: true\n"...)
 		}
@@ -44,6 +46,20 @@ members:
 		for _, handover := range c.Chain[1:] {
 			b = fmt.Appendf(b, "  - %q\n", base64.StdEncoding.EncodeToString(handover.Bytes()))
 		}
+	}
+	if len(c.Moved) > 0 {
+		b = append(b, "\n# New addresses of members that a change brought in.\nmoved:\n"...)
+		for _, m := range c.Moved {
+			b = appendAddresses(fmt.Appendf(b, "  - key: %s\n", PeerID(m.Key)), m.Addresses)
+		}
+	}
+	return b
+}
+
+func appendAddresses(b []byte, addresses []ma.Multiaddr) []byte {
+	b = append(b, "    addresses:\n"...)
+	for _, address := range addresses {
+		b = fmt.Appendf(b, "      - %q\n", config.FormatAddress(address))
 	}
 	return b
 }

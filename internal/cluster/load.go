@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 
+	ma "github.com/multiformats/go-multiaddr"
 	manet "github.com/multiformats/go-multiaddr/net"
 
 	"github.com/pawl-bft/pawl/internal/config"
@@ -37,9 +38,9 @@ func Parse(path, text string) (*Cluster, error) {
 	if err != nil {
 		return nil, err
 	}
-	root := document.Root(fileVersion, "seed", "members", "writers", "readers", "admins", "snapshot_interval", "changes")
+	root := document.Root(fileVersion, "seed", "members", "writers", "readers", "admins", "snapshot_interval", "changes", "moved")
 	c := Cluster{
-		Seed:             readSeed(root.Field("seed").Require(restoreIt)),
+		Seed:             read32(root.Field("seed").Require(restoreIt), "a seed"),
 		Writers:          readAccess(root.Field("writers")),
 		Readers:          readAccess(root.Field("readers")),
 		Admins:           readAdmins(root.Field("admins")),
@@ -48,6 +49,7 @@ func Parse(path, text string) (*Cluster, error) {
 	for _, item := range root.Field("members").Require("list the cluster's members").List() {
 		c.Members = append(c.Members, readMember(item))
 	}
+	c.Moved = readMoved(root.Field("moved"), c.Members)
 	if err := document.Err(); err != nil {
 		return nil, err
 	}
@@ -75,14 +77,8 @@ func readMember(f config.Field) Member {
 	s := f.Section("number", "key", "addresses", "wormhole")
 	number := s.Field("number").Require("number the members from 1").Int(1, math.MaxInt32)
 	key := readKey(s.Field("key").Require("give the id that \"pawl key show\" prints for the node key"))
-	addresses := s.Field("addresses").Addresses()
-	if len(addresses) == 0 || len(addresses) > limit.Addresses {
-		s.Field("addresses").Fail("%d are listed; list 1 to %d, each as HOST:PORT", len(addresses), limit.Addresses)
-	}
-	if slices.ContainsFunc(addresses, manet.IsIPUnspecified) {
-		s.Field("addresses").Fail("nobody can dial 0.0.0.0 or [::]; give the member's own address here, and put the wildcard under \"listen\" in its node file")
-	}
-	w := s.Field("wormhole").Require(restoreIt).Section("kind", "identity", "attested")
+	addresses := readAddresses(s.Field("addresses"))
+	w := s.Field("wormhole").Require(restoreIt).Section("kind", "identity", "endorsement", "attested")
 	m, err := NewMember(number, key, addresses, signer.Identity{
 		Kind:  signer.Kind(w.Field("kind").Require(restoreIt).Choice(string(signer.TPM), string(signer.Soft))),
 		Bytes: readBase64(w.Field("identity").Require(restoreIt)),
@@ -90,17 +86,49 @@ func readMember(f config.Field) Member {
 	if err != nil {
 		w.Field("identity").Fail("%w; %s", err, restoreIt)
 	}
+	if f := w.Field("endorsement"); f.Present() {
+		m.Wormhole.Endorsement = read32(f, "a hash")
+	}
 	m.Wormhole.Attested = w.Field("attested").Bool()
 	return m
 }
 
-func readSeed(f config.Field) (seed [32]byte) {
-	b := readBase64(f)
-	if len(b) != len(seed) {
-		f.Fail("%d bytes, where a seed has %d; %s", len(b), len(seed), restoreIt)
+func readAddresses(f config.Field) []ma.Multiaddr {
+	addresses := f.Addresses()
+	if len(addresses) == 0 || len(addresses) > limit.Addresses {
+		f.Fail("%d are listed; list 1 to %d, each as HOST:PORT", len(addresses), limit.Addresses)
 	}
-	copy(seed[:], b)
-	return seed
+	if slices.ContainsFunc(addresses, manet.IsIPUnspecified) {
+		f.Fail("nobody can dial 0.0.0.0 or [::]; give the member's own address here, and put the wildcard under \"listen\" in its node file")
+	}
+	return addresses
+}
+
+// readMoved takes keys that no change in the file names, since a copy may be
+// older than the change.
+func readMoved(f config.Field, first []Member) []Move {
+	var moved []Move
+	for _, item := range f.List() {
+		s := item.Section("key", "addresses")
+		key := readKey(s.Field("key").Require("give the id that \"pawl key show\" prints for the node key"))
+		if i := slices.IndexFunc(first, func(m Member) bool { return m.Key.Equal(key) }); i >= 0 {
+			s.Field("key").Fail("this is member %d; edit its addresses under \"members\" instead", first[i].Number)
+		}
+		if slices.ContainsFunc(moved, func(m Move) bool { return m.Key.Equal(key) }) {
+			s.Field("key").Fail("this key is listed twice; remove one")
+		}
+		moved = append(moved, Move{Key: key, Addresses: readAddresses(s.Field("addresses"))})
+	}
+	return moved
+}
+
+func read32(f config.Field, what string) (value [32]byte) {
+	b := readBase64(f)
+	if len(b) != len(value) {
+		f.Fail("%d bytes, where %s has %d; %s", len(b), what, len(value), restoreIt)
+	}
+	copy(value[:], b)
+	return value
 }
 
 // readBase64 skips white space, because editors fold long values.

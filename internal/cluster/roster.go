@@ -24,6 +24,7 @@ func (c *Cluster) firstRoster() *roster.Roster {
 			Key:              roster.Key(m.Key),
 			WormholeKind:     string(m.Wormhole.Identity.Kind),
 			WormholeIdentity: m.Wormhole.Identity.Bytes,
+			Endorsement:      m.Wormhole.Endorsement,
 		})
 	}
 	return r
@@ -41,7 +42,8 @@ func (c *Cluster) Extend(h roster.Handover) (*Cluster, error) {
 }
 
 // MembersOf returns a roster's members, ready to be dialled and verified. Where
-// the file lists a member's key, its addresses win.
+// the file lists a member's key, among the first members or the moved, its
+// addresses win.
 //
 // An address that this release cannot read is left out, since the member may have
 // others and can always dial in. A wormhole that it cannot read is an error.
@@ -53,7 +55,7 @@ func (c *Cluster) MembersOf(r *roster.Roster) ([]Member, error) {
 		if err != nil {
 			return nil, fmt.Errorf("member %d of roster version %d: %w", seat.Number, r.Version, err)
 		}
-		m.Wormhole.Attested = seat.Attested
+		m.Wormhole.Endorsement, m.Wormhole.Attested = seat.Endorsement, seat.Attested
 		for _, text := range seat.Addresses {
 			if address, err := config.ParseAddress(text); err == nil {
 				m.Addresses = append(m.Addresses, address)
@@ -64,9 +66,32 @@ func (c *Cluster) MembersOf(r *roster.Roster) ([]Member, error) {
 			m.Addresses = listed.Addresses
 			m.Wormhole.Attested = seat.Attested || listed.Wormhole.Attested && listed.Wormhole.Identity.Equal(identity)
 		}
+		if j := slices.IndexFunc(c.Moved, func(moved Move) bool { return moved.Key.Equal(m.Key) }); j >= 0 {
+			m.Addresses = c.Moved[j].Addresses
+		}
 		members[i] = m
 	}
 	return members, nil
+}
+
+// Seat returns the member as a change brings it in.
+func (m Member) Seat() roster.Member {
+	seat := roster.Member{
+		Number: m.Number, Key: roster.Key(m.Key), Attested: m.Wormhole.Attested, Endorsement: m.Wormhole.Endorsement,
+		WormholeKind: string(m.Wormhole.Identity.Kind), WormholeIdentity: m.Wormhole.Identity.Bytes,
+	}
+	for _, address := range m.Addresses {
+		seat.Addresses = append(seat.Addresses, config.FormatAddress(address))
+	}
+	return seat
+}
+
+// ReadersOf returns who may read the log under a roster.
+func (c *Cluster) ReadersOf(r *roster.Roster) roster.Access {
+	if r.Readers != nil {
+		return *r.Readers
+	}
+	return roster.NewAccess(c.Readers.all, rosterKeys(c.Readers.keys))
 }
 
 // MayRead reports whether the key may read the log under a roster. The file's
