@@ -22,6 +22,8 @@ type Scenario struct {
 	// MinNodes is the smallest cluster that makes sense, and MaxNodes the largest
 	// that can be run. Zero stands for limit.Members.
 	MinNodes, MaxNodes int
+	// Bound, if set, is the formula that MinNodes comes from.
+	Bound string
 	// Sizes are the cluster sizes that a sweep covers unless it is given one.
 	// Nil means 3, 4, 5 and 7.
 	Sizes []int
@@ -37,7 +39,7 @@ type Case struct {
 }
 
 // Violation is a property that did not hold.
-type Violation struct {
+type Violation struct { //nolint:errname // It is a result first, and an error only for printing.
 	// Property is a short name, such as "MVC2" or "progress".
 	Property, Detail string
 }
@@ -74,6 +76,9 @@ type Result struct {
 // empty adversary are fine: the seed picks them.
 func (s Scenario) Check(c Case) error {
 	most := cmp.Or(s.MaxNodes, limit.Members)
+	if c.Nodes != 0 && c.Nodes < s.MinNodes && s.Bound != "" {
+		return fmt.Errorf("%s cannot run with %d nodes, as it needs %s: choose from %d to %d", s.Name, c.Nodes, s.Bound, s.MinNodes, most)
+	}
 	if c.Nodes != 0 && (c.Nodes < s.MinNodes || c.Nodes > most) {
 		return fmt.Errorf("%s cannot run with %d nodes: choose from %d to %d", s.Name, c.Nodes, s.MinNodes, most)
 	}

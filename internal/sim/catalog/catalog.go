@@ -3,8 +3,10 @@ package catalog
 
 import (
 	"github.com/pawl-bft/pawl/internal/sim"
+	"github.com/pawl-bft/pawl/internal/sim/bgsim"
 	"github.com/pawl-bft/pawl/internal/sim/consensussim"
 	"github.com/pawl-bft/pawl/internal/sim/logsim"
+	"github.com/pawl-bft/pawl/internal/sim/pbftsim"
 	"github.com/pawl-bft/pawl/internal/sim/rbsim"
 	"github.com/pawl-bft/pawl/internal/sim/translatesim"
 )
@@ -21,5 +23,8 @@ func All() []sim.Scenario {
 		translatesim.OARcast(),
 		translatesim.VR(),
 		translatesim.Approx(),
+		pbftsim.Scenario(),
+		bgsim.Agreement(),
+		bgsim.Simulation(),
 	}
 }
