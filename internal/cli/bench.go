@@ -91,7 +91,9 @@ func (f *benchFlags) run(cmd *cobra.Command) (load.Result, error) {
 		cmd.PrintErr("Warming up")
 		defer cmd.PrintErr("\r\x1b[K")
 		f.load.Progress = func(elapsed time.Duration, r load.Result) {
-			cmd.PrintErrf("\r%.0fs of %v: %.0f messages/s, p50 %.1f ms, p99 %.1f ms\x1b[K", elapsed.Seconds(), f.load.Duration, r.MessagesPerSecond, r.P50, r.P99)
+			if r.Messages > 0 {
+				cmd.PrintErrf("\r%.1fs of %v: %.0f messages/s, p50 %.1f ms, p99 %.1f ms\x1b[K", elapsed.Seconds(), f.load.Duration, r.MessagesPerSecond, r.P50, r.P99)
+			}
 		}
 	}
 	result, err := load.Run(cmd.Context(), load.Through(clients...), f.load)

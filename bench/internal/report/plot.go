@@ -57,14 +57,13 @@ func (r *Results) plot() string {
 	text((left+right)/2, height-15, "middle", "Messages of 256 bytes a second")
 	draw(`<text transform="translate(18 %.1f) rotate(-90)" text-anchor="middle">p99 latency, ms</text>`, (top+bottom)/2)
 
+	patterns, drawn := []string{"none", "7 4", "2 3"}, map[System]int{}
 	for legend := top + 15; len(points) > 0; legend += 24 {
 		first := points[0]
 		line := points.where(func(s Series) bool { return s.label() == first.label() })
 		points = points[len(line):]
-		colour, dashes := colours[first.System], "none"
-		if first.Variant == "unpacked" {
-			dashes = "5 4"
-		}
+		colour, dashes := colours[first.System], patterns[drawn[first.System]%len(patterns)]
+		drawn[first.System]++
 		var path []string
 		for _, s := range line {
 			px, py := x(median(rate)(s)), y(median(p99)(s))

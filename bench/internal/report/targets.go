@@ -32,7 +32,7 @@ func (t target) missed() bool {
 
 func (t target) verdict() string {
 	switch {
-	case math.IsNaN(t.measured):
+	case math.IsNaN(t.measured) || math.IsInf(t.measured, 0):
 		return "not measured"
 	case t.missed():
 		return "**FAIL**"
@@ -77,6 +77,6 @@ func (r *Results) targets() []target {
 		{"A member is just in time: least share of throughput", share(pawl(SlowMember)), atLeast, 0.5},
 		{"Saturation and overload: a node's peak memory, MiB", pawl(Throughput, Chip, SlowChip, Clients, Kill, SlowMember, Overload, Members, Sizes).most(highest(memory)), atMost, 512},
 		{"Beside greedy clients: a modest client's p99, ms", pawl(Overload).most(median(modest(p99))), atMost, 2000},
-		{"Bytes that a node receives: most at n = 5, 7 or 9, over n = 3", more.most(median(received)) / three.most(median(received)), atMost, 1.1},
+		{"Bytes that a node receives: most at n = 5, 7 or 9, over the least at n = 3", more.most(median(received)) / three.most(lowest(received)), atMost, 1.1},
 	}
 }
