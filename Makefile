@@ -6,8 +6,8 @@ GOLANGCI_LINT_VERSION := v2.15.0
 GOLANGCI_LINT := $(CURDIR)/bin/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint
 
 # Each word is FILE-OR-PROGRAM:DEBIAN-PACKAGE.
-TEST_NEEDS := swtpm:swtpm swtpm_setup:swtpm-tools gcc:gcc /usr/include/stdlib.h:libc6-dev \
-	/usr/include/openssl/aes.h:libssl-dev ip:iproute2 nft:nftables unshare:util-linux
+TEST_NEEDS := curl:curl jq:jq swtpm:swtpm swtpm_setup:swtpm-tools gcc:gcc /usr/include/stdlib.h:libc6-dev \
+	/usr/include/openssl/aes.h:libssl-dev ip:iproute2 nft:nftables unshare:util-linux mount:mount mkfs.ext4:e2fsprogs git:git systemd-analyze:systemd
 
 MODULES := $(shell find . -name go.mod -not -path '*/testdata/*' -not -path '*/node_modules/*' -exec dirname {} \; | sort)
 in-each-module = for module in $(MODULES); do (cd $$module && $(1)) || exit; done
@@ -28,8 +28,11 @@ install: build
 test: test-needs
 	$(call in-each-module,go test -timeout 20m $(TESTFLAGS) ./...)
 
-test-needs:
+test-needs: bin/promtool
 	@scripts/install-missing $(TEST_NEEDS)
+
+bin/promtool:
+	@scripts/fetch-promtool $@
 
 lint: test-needs $(GOLANGCI_LINT)
 	$(call in-each-module,go vet ./... && '$(GOLANGCI_LINT)' run --config '$(CURDIR)/.golangci.yml' ./...)
@@ -49,7 +52,7 @@ clean:
 	rm -rf bin dist
 
 SEEDS ?= 25000
-PROTOCOLS ?= rbcast mr2fbc mr2fbec bo2fbc atomicbcast
+PROTOCOLS ?= rbcast mr2fbc mr2fbec bo2fbc atomicbcast pbft safe-agreement bg arcast oarcast vr approx
 
 .PHONY: sim mutants
 
@@ -68,3 +71,23 @@ bench: build
 	CGO_ENABLED=0 go build -o bin/ ./internal/load/profiled
 	cd bench && CGO_ENABLED=0 go build -tags cometbft -o ../bin/ . ./raft ./cometbft
 	bin/bench $(BENCHFLAGS)
+
+DIST ?= dist
+ARCHES ?= amd64 arm64
+DISTFLAGS ?= -trimpath
+
+.PHONY: dist
+
+dist:
+	@scripts/install-missing dpkg-deb:dpkg
+	GOFLAGS='$(GOFLAGS) $(DISTFLAGS)' scripts/dist '$(DIST)' $(ARCHES)
+
+SOAK_MESSAGES ?= 20000000
+
+.PHONY: chaos soak
+
+chaos: test-needs
+	PAWL_CHAOS=long go test -count 1 -timeout 30m -v $(TESTFLAGS) ./test/chaos
+
+soak: test-needs
+	PAWL_SOAK=$(SOAK_MESSAGES) go test -count 1 -timeout 2h -v $(TESTFLAGS) ./test/soak

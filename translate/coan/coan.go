@@ -41,6 +41,9 @@ type Heard[S any] struct {
 // Every member runs these functions for every member. They must be deterministic,
 // alike on all machines, and must not change the states that they are given.
 type Protocol[S any] interface {
+	// Check returns an error unless the protocol keeps its promises among that many
+	// members, of which that many crash and have any inputs.
+	Check(members, faults int) error
 	// Start returns a member's first state, or false if input is not a possible
 	// input. A liar's input can be any bytes.
 	Start(member int, input []byte) (S, bool)
@@ -68,6 +71,9 @@ type Machine[S any] struct {
 // its decision, because slower members may need it.
 func Compile[S any](protocol Protocol[S], b broadcast.Broadcast, input []byte) (*Machine[S], error) {
 	g := b.Group()
+	if err := protocol.Check(g.Members, g.Faults); err != nil {
+		return nil, err
+	}
 	if len(input) > MaxInput {
 		return nil, fmt.Errorf("an input of %d bytes: the limit is %d", len(input), MaxInput)
 	}

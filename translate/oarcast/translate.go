@@ -51,7 +51,8 @@ type System struct {
 
 // Machine is the paper's coordinator. It runs a copy of every member's actor, and
 // broadcasts only the order in which its own takes its messages. No message of the
-// system crosses the network, so all that a liar can do is slow its actor down.
+// system crosses the network, so a liar can only choose its actor's valid inputs,
+// and make it or its links look slow.
 //
 // Its outputs are what the own actor sends to Outside.
 type Machine struct {

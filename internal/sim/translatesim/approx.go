@@ -33,7 +33,8 @@ func Approx() sim.Scenario {
 		Adversaries: adversaries(forge, extreme, nan), MinNodes: 3, MaxNodes: 17, Sizes: []int{3, 4, 5, 4, 5, 7, 9},
 		Play: func(w *sim.World) {
 			s := pick(w, []substrate{onWormholes, onSpareWormholes, onThreeStep, onTwoStep})
-			playApprox(newCluster(w, s, sim.Pick(w, stormy, bounded), sim.Reliable), sim.Pick(w, 10, 1, 0.1), compiled)
+			c := newCluster(w, s, sim.Pick(w, stormy, bounded), sim.Reliable)
+			playApprox(c, sim.Pick(w, 10, 1, 0.1), w.Nodes <= 3*c.faults, compiled)
 		},
 	}
 }
@@ -85,6 +86,8 @@ type convergence struct {
 	*cluster
 	approx.Protocol
 	epsilon float64
+	// within is set for approx.Within, where liars' readings count too.
+	within bool
 	// inputs spans the readings that decisions must lie between.
 	inputs, decisions span
 	decided           []bool
@@ -118,16 +121,17 @@ func (c *convergence) Next(member, round int, heard []coan.Heard[approx.State]) 
 		c.states = append(c.states, span{})
 	}
 	c.states[round-1].add(state.Value)
+	// Theorem 25: liars cannot prolong a run.
+	if c.substrate.open != nil && !c.within && state.Rounds > 2 && c.inputs.width() <= c.epsilon*math.Pow(c.rate(), float64(state.Rounds-3))-rounding {
+		c.Fail("running time", "member %d takes %d rounds for a spread of %v", member, state.Rounds, c.inputs.width())
+	}
 	return state
 }
 
-// weak is set where liars' readings count, because nothing better is possible.
-func (c *convergence) weak() bool { return c.Nodes <= 3*c.faults }
-
-func playApprox(cl *cluster, epsilon float64, run roundRunner) *convergence {
-	c := &convergence{cluster: cl, epsilon: epsilon, decided: make([]bool, cl.Nodes)}
+func playApprox(cl *cluster, epsilon float64, within bool, run roundRunner) *convergence {
+	c := &convergence{cluster: cl, epsilon: epsilon, within: within, decided: make([]bool, cl.Nodes)}
 	var err error
-	if c.weak() {
+	if c.within {
 		c.Protocol, err = approx.Within(c.Nodes, c.faults, epsilon, -bound, bound)
 	} else {
 		c.Protocol, err = approx.New(c.Nodes, c.faults, epsilon)
@@ -137,7 +141,7 @@ func playApprox(cl *cluster, epsilon float64, run roundRunner) *convergence {
 	}
 	c.start(func(h *host) error {
 		reading := c.reading(h)
-		if c.correct(h.member) || c.weak() && math.Abs(reading) <= bound {
+		if c.correct(h.member) || c.within && math.Abs(reading) <= bound {
 			c.inputs.add(reading)
 		}
 		var p coan.Protocol[approx.State] = c
@@ -164,7 +168,7 @@ func playApprox(cl *cluster, epsilon float64, run roundRunner) *convergence {
 
 func (c *convergence) reading(h *host) float64 {
 	wild := math.MaxFloat64
-	if c.weak() {
+	if c.within {
 		wild = bound
 	}
 	switch {
@@ -216,7 +220,7 @@ func (c *convergence) checkPace(h *host, rounds int) {
 func (c *convergence) contractions() []float64 {
 	var factors []float64
 	first := 2
-	if c.weak() {
+	if c.within {
 		first = 1
 	}
 	for r := first; r < len(c.states); r++ {
@@ -227,9 +231,12 @@ func (c *convergence) contractions() []float64 {
 	return factors
 }
 
+// rate is the paper's c.
+func (c *convergence) rate() float64 { return float64((c.Nodes - 1) / c.faults) }
+
 // checkContraction holds the run to Lemma 23.
 func (c *convergence) checkContraction() {
-	factors, rate := c.contractions(), float64((c.Nodes-1)/c.faults)
+	factors, rate := c.contractions(), c.rate()
 	if len(factors) > 0 && slices.Min(factors) < rate*(1-1e-6) {
 		c.Fail("convergence", "a round divides the spread by %v, where c is %v", slices.Min(factors), rate)
 	}

@@ -24,7 +24,7 @@ type State struct {
 
 // Protocol is approximate agreement for one size of cluster.
 type Protocol struct {
-	faults int
+	members, faults int
 	// rate is the paper's c: every averaging round divides the spread by it.
 	rate      int
 	epsilon   float64
@@ -73,7 +73,7 @@ func newProtocol(members, faults int, epsilon, low, high float64) (Protocol, err
 	case !(0 < epsilon && epsilon <= math.MaxFloat64):
 		return Protocol{}, fmt.Errorf("epsilon is %v: give a finite number above 0", epsilon)
 	}
-	return Protocol{faults: faults, rate: max(2, (members-1)/max(1, faults)), epsilon: epsilon, low: low, high: high}, nil
+	return Protocol{members: members, faults: faults, rate: max(2, (members-1)/max(1, faults)), epsilon: epsilon, low: low, high: high}, nil
 }
 
 // Encode returns a reading as a member's input.
@@ -87,6 +87,15 @@ func Decode(b []byte) (float64, error) {
 		return 0, fmt.Errorf("a reading has 8 bytes, not %d", len(b))
 	}
 	return math.Float64frombits(binary.BigEndian.Uint64(b)), nil
+}
+
+// Check implements coan.Protocol.
+func (p Protocol) Check(members, faults int) error {
+	if members != p.members || faults != p.faults {
+		return fmt.Errorf("the protocol is for %d members with t = %d, and the group has %d with t = %d: make it for the group",
+			p.members, p.faults, members, faults)
+	}
+	return nil
 }
 
 // Start implements coan.Protocol. NaN and the infinities are no readings.
