@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"iter"
 
+	"github.com/pawl-bft/pawl/internal/edsig"
 	"github.com/pawl-bft/pawl/internal/limit"
 )
 
@@ -143,8 +144,15 @@ func (b *Batch) Statement(cluster [32]byte) []byte {
 }
 
 // Authentic reports whether the batch's client signed it for this cluster.
-func (b *Batch) Authentic(cluster [32]byte) bool {
-	return ed25519.Verify(b.Session.Client[:], b.Statement(cluster), b.Signature())
+func (b *Batch) Authentic(cluster [32]byte) bool { return Authentic(cluster, []*Batch{b})[0] }
+
+// Authentic is Batch.Authentic for many batches, at about half the cost each.
+func Authentic(cluster [32]byte, batches []*Batch) []bool {
+	claims := make([]edsig.Claim, len(batches))
+	for i, b := range batches {
+		claims[i] = edsig.Claim{Key: b.Session.Client[:], Message: b.Statement(cluster), Signature: b.Signature()}
+	}
+	return edsig.VerifyClients(claims)
 }
 
 // scanBatch checks the whole encoding, and returns the header and the count.

@@ -36,6 +36,8 @@ func ParseCut(value string, n int) (Cut, error) {
 type Decision struct {
 	Instance uint64
 	Cut      Cut
+	// Round is the one that decided it here. Members may differ in it.
+	Round uint64
 	// Batches lists all that the cut newly covers, in order, dropped ones too.
 	Batches []Delivery
 	// Agreed lists the named agreements whose deciding messages the cut covers.
@@ -128,7 +130,7 @@ func hasWork(frames []frame) bool {
 func (m *Machine) deliver(value string) *Decision {
 	// Only an endorsed value is decided, and endorsement has parsed it.
 	cut, _ := ParseCut(value, len(m.streams))
-	d := &Decision{Instance: m.instance, Cut: cut}
+	d := &Decision{Instance: m.instance, Cut: cut, Round: m.current.DecidedIn()}
 	lanes := make([][]Delivery, len(m.streams))
 	for i, s := range m.streams {
 		covered := int(cut[i] - s.cut.Position)

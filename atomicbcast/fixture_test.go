@@ -82,7 +82,7 @@ func (f *fixture) step(mayDraft bool) Effects {
 func (f *fixture) write(sender int, encoded []byte) {
 	f.t.Helper()
 	p, position := ParsePayload(encoded), uint64(len(f.written[sender])+1)
-	p.Authenticate(func(b *Batch) bool { return b.Authentic(testCluster) })
+	p.Authenticate(func(batches []*Batch) []bool { return Authentic(testCluster, batches) })
 	v, err := rbcast.Verify(f.cfg.Group, rbcast.Frame[*Payload]{Sender: sender, Position: position, Payload: p, Certificate: wormhole.Certificate{ID: position}})
 	if err != nil {
 		f.t.Fatal(err)

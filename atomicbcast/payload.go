@@ -86,11 +86,14 @@ func ParsePayload(b []byte) *Payload {
 }
 
 // Authenticate checks the client signature of each batch, usually with
-// Batch.Authentic. Call it once the frame's certificate has verified, before the
+// Authentic. Call it once the frame's certificate has verified, before the
 // frame is shared.
-func (p *Payload) Authenticate(authentic func(*Batch) bool) {
-	for i := range p.batches {
-		p.batches[i].authentic = authentic(p.batches[i].Batch)
+func (p *Payload) Authenticate(authentic func([]*Batch) []bool) {
+	if len(p.batches) == 0 {
+		return
+	}
+	for i, ok := range authentic(p.Batches()) {
+		p.batches[i].authentic = ok
 	}
 }
 

@@ -17,6 +17,7 @@ import (
 
 	"github.com/pawl-bft/pawl/atomicbcast"
 	"github.com/pawl-bft/pawl/internal/cluster"
+	"github.com/pawl-bft/pawl/internal/edsig"
 	"github.com/pawl-bft/pawl/internal/limit"
 	"github.com/pawl-bft/pawl/internal/p2p"
 )
@@ -159,4 +160,4 @@ func (c *Client) spawn(f func()) {
 	c.workers.Go(f)
 }
 
-func (c *Client) sign(statement []byte) []byte { return ed25519.Sign(c.key, statement) }
+func (c *Client) sign(statement []byte) []byte { return edsig.Sign(c.key, statement) }

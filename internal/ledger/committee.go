@@ -13,6 +13,8 @@ import (
 	"strings"
 
 	"golang.org/x/mod/sumdb/note"
+
+	"github.com/pawl-bft/pawl/internal/edsig"
 )
 
 // MaxNoteSize bounds a signed checkpoint. It leaves room for witnesses'
@@ -26,7 +28,7 @@ type Committee struct {
 	Cluster [32]byte
 	// Keys holds each member's node key, by its number.
 	Keys map[int]ed25519.PublicKey
-	// Verify replaces ed25519.Verify if it is set, as in the simulator.
+	// Verify replaces edsig.Verify if it is set, as in the simulator.
 	Verify func(key ed25519.PublicKey, message, signature []byte) bool
 }
 
@@ -107,7 +109,7 @@ func (c Committee) enough(signers []int) error {
 func (c Committee) signer(member int) (signer, bool) {
 	s := signer{name: signerPrefix + strconv.Itoa(member), key: c.Keys[member], verify: c.Verify}
 	if s.verify == nil {
-		s.verify = ed25519.Verify
+		s.verify = edsig.Verify
 	}
 	return s, len(s.key) == ed25519.PublicKeySize
 }

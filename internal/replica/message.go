@@ -77,8 +77,15 @@ func (r *Replica) open(g rbcast.Group, stream int, position uint64, payload, cer
 	return v, err
 }
 
-func (r *Replica) authentic(b *atomicbcast.Batch) bool {
-	return r.cfg.Verify(b.Session.Client[:], b.Statement(r.cluster), b.Signature())
+func (r *Replica) authentic(batches []*atomicbcast.Batch) []bool {
+	if r.cfg.VerifyBatches != nil {
+		return r.cfg.VerifyBatches(r.cluster, batches)
+	}
+	good := make([]bool, len(batches))
+	for i, b := range batches {
+		good[i] = r.cfg.Verify(b.Session.Client[:], b.Statement(r.cluster), b.Signature())
+	}
+	return good
 }
 
 // Receive takes a message from a linked member. Kinds that it does not know are

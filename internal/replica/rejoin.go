@@ -55,7 +55,7 @@ func (r *Replica) rejoinReceived(p *peer, body []byte) {
 	}
 	p.rejoined = r.now
 	b, err := atomicbcast.ParseBatch(body)
-	if err != nil || b.Kind != atomicbcast.Change || !r.authentic(b) || r.core.Lookup(b.BatchHeader).Verdict != atomicbcast.Ordered {
+	if err != nil || b.Kind != atomicbcast.Change || !r.authentic([]*atomicbcast.Batch{b})[0] || r.core.Lookup(b.BatchHeader).Verdict != atomicbcast.Ordered {
 		return
 	}
 	entries, _ := atomicbcast.BatchEntries(body) // It has just parsed.

@@ -48,9 +48,11 @@ type Config struct {
 	// log in silence up to the change that seats it.
 	Member int
 	Key    roster.Key
-	// Sign signs with the node key. Verify checks any Ed25519 signature.
-	Sign   func(statement []byte) []byte
-	Verify roster.Verify
+	// Sign signs with the node key. Verify checks signatures, but for those of
+	// clients' batches if VerifyBatches is set.
+	Sign          func(statement []byte) []byte
+	Verify        roster.Verify
+	VerifyBatches func(cluster [32]byte, batches []*atomicbcast.Batch) []bool
 	// Verifier returns the public side of a member's wormhole.
 	Verifier func(kind string, identity []byte) (wormhole.Verifier, error)
 	// Coin flips an unpredictable coin.
