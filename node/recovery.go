@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"time"
 
 	"github.com/pawl-bft/pawl/internal/replica"
@@ -20,6 +21,8 @@ const (
 	scrubPause = 24 * time.Hour
 	scrubRate  = 32 << 20
 	scrubStep  = 2 << 20
+	// scrubRetry is the first pause after a pass that found damage.
+	scrubRetry = time.Second
 )
 
 // open recovers a replica from the data folder. The same path serves the first
@@ -132,20 +135,34 @@ func (l *loop) startScrub(r *replica.Replica) {
 			return true
 		}
 	}
+	// pass reads the folder once, and reports whether all of it was sound.
+	pass := func() bool {
+		sound, unpaid := true, 0
+		for size, err := range r.Store().Scrub() {
+			_ = r.Log().Inspect(err) // Any other error also fails a write, and is reported there.
+			sound = sound && err == nil
+			if unpaid += size; unpaid >= scrubStep {
+				pause(time.Duration(unpaid) * time.Second / scrubRate)
+				unpaid = 0
+			}
+			if ctx.Err() != nil {
+				return false
+			}
+		}
+		return sound
+	}
 	go func() {
 		defer close(done)
 		for more := true; more; more = pause(scrubPause) {
-			unpaid := 0
-			for size, err := range r.Store().Scrub() {
-				_ = r.Log().Inspect(err) // Any other error also fails a write, and is reported there.
-				if unpaid += size; unpaid >= scrubStep {
-					pause(time.Duration(unpaid) * time.Second / scrubRate)
-					unpaid = 0
-				}
-				if ctx.Err() != nil {
+			// Only a clean pass shows that the mending is complete. Some damage is
+			// beyond mending, so the passes become rarer.
+			level := slog.LevelDebug
+			for wait := scrubRetry; !pass(); wait = min(2*wait, scrubPause) {
+				if level = slog.LevelWarn; !pause(wait) {
 					return
 				}
 			}
+			l.logger.Log(ctx, level, "the whole data folder is sound")
 		}
 	}()
 }
