@@ -71,11 +71,6 @@ func New(t testing.TB, o Options) *Cluster {
 	}
 	Must(t, append(args, o.Init...)...)
 	c.observer = c.Client()
-	t.Cleanup(func() {
-		if t.Failed() {
-			t.Logf("the last status was %+v", c.Status())
-		}
-	})
 	return c
 }
 
@@ -146,6 +141,11 @@ func (c *Cluster) StatusOf(member int) client.MemberStatus {
 // and returns how long it took.
 func (c *Cluster) Converge() time.Duration {
 	c.t.Helper()
+	defer func() {
+		if c.t.Failed() {
+			c.t.Logf("the members say: %+v", c.Status().Members)
+		}
+	}()
 	start := time.Now()
 	var up []int
 	for _, n := range c.Nodes {
