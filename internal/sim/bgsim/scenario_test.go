@@ -84,6 +84,8 @@ func TestCost(t *testing.T) {
 	}{
 		{bg.Group{Simulators: 3, Faults: 1, Model: bg.Crash}, 54, 4},
 		{bg.Group{Simulators: 4, Faults: 1}, 276, 6},
+		{bg.Group{Simulators: 5, Faults: 2, Model: bg.Crash}, 280, 4},
+		{bg.Group{Simulators: 7, Faults: 2}, 1596, 6},
 	} {
 		s := sim.Scenario{Play: func(w *sim.World) {
 			r := &run[bg.Decision]{World: w, group: c.group, network: machinesim.New[bg.Decision](w, sim.Ordered, label)}
