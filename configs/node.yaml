@@ -32,6 +32,9 @@ timeout: 250ms
 # address can read them.
 monitor: 127.0.0.1:7450
 
+# Whether the monitor also serves Go's profiles, under /debug/pprof/.
+profiling: false
+
 wormhole:
   # Required: a device such as /dev/tpmrm0, unix:PATH or tcp:HOST:PORT for swtpm,
   # service:PATH for a wormhole service, or soft for development.

@@ -67,7 +67,8 @@ func (l *loop) publish(e replica.Effects, now time.Time) (again time.Time) {
 	if again = b.statusAt.Add(statusAge); now.Before(again) {
 		return again
 	}
-	b.status.Store(new(r.Status()))
+	status := new(r.Status())
+	l.countSuspicions(b.status.Swap(status), status)
 	b.statusAt = now
 	return time.Time{}
 }

@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/pawl-bft/pawl/internal/monitor"
 	"github.com/pawl-bft/pawl/internal/p2p"
 	"github.com/pawl-bft/pawl/internal/replica"
 	"github.com/pawl-bft/pawl/internal/roster"
@@ -25,6 +26,7 @@ type loop struct {
 	folder  vfs.FS
 	initial []byte
 	logger  *slog.Logger
+	metrics *monitor.Metrics
 
 	wormhole *signer.Signer
 	host     *p2p.Host
@@ -50,6 +52,7 @@ type loop struct {
 
 func (l *loop) init() {
 	l.events, l.stopped, l.linked = make(chan func(), eventQueue), make(chan struct{}), map[int]bool{}
+	l.metrics = monitor.NewMetrics()
 	l.board.init()
 	l.tasks.init()
 	l.waiting.init()
@@ -144,6 +147,9 @@ func (l *loop) step() (again time.Time, err error) {
 		return time.Time{}, err
 	}
 	l.answer(e)
+	for _, d := range e.Decisions {
+		l.metrics.Decided(d)
+	}
 	if due := l.publish(e, now); !due.IsZero() && due.Before(e.Again) {
 		return due, nil
 	}

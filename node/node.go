@@ -14,8 +14,10 @@ import (
 	"slices"
 
 	"github.com/pawl-bft/pawl/app"
+	"github.com/pawl-bft/pawl/atomicbcast"
 	"github.com/pawl-bft/pawl/internal/cluster"
 	"github.com/pawl-bft/pawl/internal/config"
+	"github.com/pawl-bft/pawl/internal/edsig"
 	"github.com/pawl-bft/pawl/internal/kv"
 	"github.com/pawl-bft/pawl/internal/p2p"
 	"github.com/pawl-bft/pawl/internal/replica"
@@ -63,6 +65,9 @@ func Start(ctx context.Context, o Options) (_ *Node, err error) {
 	if err != nil {
 		return nil, err
 	}
+	if err := id.checkKey(); err != nil {
+		return nil, err
+	}
 	l, err := newLoop(id, o)
 	if err != nil {
 		return nil, err
@@ -77,6 +82,7 @@ func Start(ctx context.Context, o Options) (_ *Node, err error) {
 		return nil, err
 	}
 	opened.add(l.wormhole.Close)
+	l.metrics.SetWormhole(l.wormhole.Identity())
 	self := id.self(l.replica.Chain())
 	if len(self.Addresses)+len(id.settings.Listen) == 0 {
 		return nil, fmt.Errorf("%s does not list member %d with this node's key: check `member` and `key` in %s, "+
@@ -88,6 +94,16 @@ func Start(ctx context.Context, o Options) (_ *Node, err error) {
 	opened.add(l.host.Close)
 	l.links = p2p.NewLinks(l.host, id.cluster.ID, newInbox(l), l.logger)
 	server := serve.New(serve.Options{Host: l.host, Cluster: id.cluster, Member: id.settings.Member, Backend: backend{l}, Logger: l.logger})
+	if id.settings.Monitor != "" {
+		m, err := l.startMonitor(ctx, server)
+		if err != nil {
+			l.stop()
+			server.Close()
+			l.links.Close()
+			return nil, err
+		}
+		opened.add(m.Close)
+	}
 
 	running, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	n := &Node{loop: l, cancel: cancel, done: make(chan struct{})}
@@ -141,6 +157,28 @@ func loadIdentity(o Options) (id identity, err error) {
 
 func (id identity) publicKey() roster.Key { return roster.Key(cluster.PublicKey(id.key)) }
 
+// checkKey refuses a key that the cluster file contradicts. It passes a member
+// of which the file knows neither number nor key, since a change may add it.
+func (id identity) checkKey() (err error) {
+	s, key := id.settings, id.publicKey()
+	for _, h := range id.cluster.Chain {
+		for _, m := range h.Roster.Members {
+			switch {
+			case m.Number == s.Member && m.Key == key:
+				return nil
+			case m.Number == s.Member:
+				err = fmt.Errorf("the node key in %s is %s, but %s lists %s for member %d: check `member` and `key` in %s, "+
+					"or, after `pawl member replace`, use the cluster file that it wrote",
+					s.KeyFile, cluster.PeerID(key[:]), s.ClusterFile, cluster.PeerID(m.Key[:]), s.Member, s.File)
+			case m.Key == key && err == nil:
+				err = fmt.Errorf("the node key in %s is member %d's, and this is member %d: check `member` and `key` in %s",
+					s.KeyFile, m.Number, s.Member, s.File)
+			}
+		}
+	}
+	return err
+}
+
 // self returns this member as the newest roster that seats it has it. A member
 // that none seats yet has no addresses and no wormhole.
 func (id identity) self(chain roster.Chain) cluster.Member {
@@ -185,11 +223,12 @@ func newLoop(id identity, o Options) (*loop, error) {
 	l := &loop{id: id, folder: folder, initial: initial.Bytes(), logger: cmp.Or(o.Logger, slog.Default()).With("member", id.settings.Member)}
 	l.init()
 	l.config = replica.Config{
-		Chain:  id.cluster.Chain,
-		Member: id.settings.Member,
-		Key:    id.publicKey(),
-		Sign:   func(statement []byte) []byte { return ed25519.Sign(id.key, statement) },
-		Verify: ed25519.Verify,
+		Chain:         id.cluster.Chain,
+		Member:        id.settings.Member,
+		Key:           id.publicKey(),
+		Sign:          func(statement []byte) []byte { return edsig.Sign(id.key, statement) },
+		Verify:        edsig.Verify,
+		VerifyBatches: atomicbcast.Authentic,
 		Verifier: func(kind string, identity []byte) (wormhole.Verifier, error) {
 			return signer.NewVerifier(signer.Kind(kind), identity)
 		},

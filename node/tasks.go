@@ -57,6 +57,7 @@ func (l *loop) startTasks(e replica.Effects) {
 			l.board.syncing.begin(time.Now())
 			defer l.board.syncing.end()
 			err := r.Store().Sync()
+			l.metrics.Synced(l.board.syncing.elapsed())
 			return func() { r.Synced(err) }
 		})
 	}
@@ -75,9 +76,17 @@ func (l *loop) askWormhole(ctx context.Context, r *replica.Replica, s *replica.S
 	defer l.board.signing.end()
 	if s == nil {
 		mark, err := l.wormhole.Mark(ctx)
+		if err != nil {
+			l.metrics.WormholeFailed()
+		}
 		return func() { r.Marked(mark, err) }
 	}
 	cert, err := l.wormhole.Sign(ctx, s.After, s.Digest)
+	if err != nil {
+		l.metrics.WormholeFailed()
+	} else {
+		l.metrics.Signed(time.Since(start))
+	}
 	took := max(time.Since(start), l.wormhole.Interval())
 	return func() { r.Certified(cert, took, err) }
 }

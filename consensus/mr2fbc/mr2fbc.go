@@ -42,6 +42,8 @@ type Instance struct {
 	// entered is the highest round that the own member has moved on to.
 	entered  uint64
 	decision *string
+	// decidedIn is the round whose votes gave the decision.
+	decidedIn uint64
 }
 
 var _ consensus.Instance = (*Instance)(nil)
@@ -61,6 +63,9 @@ func (m *Instance) Coordinator(round uint64) int {
 
 // Round returns the highest open round.
 func (m *Instance) Round() uint64 { return m.open }
+
+// DecidedIn returns the round in which the own member saw the decision, or 0.
+func (m *Instance) DecidedIn() uint64 { return m.decidedIn }
 
 // Receive implements consensus.Instance.
 func (m *Instance) Receive(from int, msg consensus.Message) {

@@ -37,7 +37,7 @@ func (m *Instance) validate(from uint64) {
 			return vote.Bottom || (this.proposalValid && vote.Value == *this.proposal)
 		})
 		if this.votes.Total() >= consensus.Quorum(m.cfg.N) {
-			m.conclude(this, m.round(r+1))
+			m.conclude(r, this, m.round(r+1))
 			m.open = max(m.open, r+1)
 		}
 	}
@@ -57,14 +57,14 @@ func (m *Instance) validateProposal(r uint64, this *round) {
 }
 
 // conclude draws the consequences of a round that has a quorum of valid votes.
-func (m *Instance) conclude(this, next *round) {
+func (m *Instance) conclude(r uint64, this, next *round) {
 	n, f := m.cfg.N, consensus.Faults(m.cfg.N)
 	if this.proposalValid {
 		votes := this.votes.For(*this.proposal)
 		// Line 11. Every member receives these same votes, so the paper's
 		// DECISION message and task T2 have nothing to add.
 		if votes >= n-f && m.decision == nil {
-			m.decision = this.proposal
+			m.decision, m.decidedIn = this.proposal, r
 		}
 		if votes >= n-2*f { // Line 12.
 			next.allowed.one = this.proposal

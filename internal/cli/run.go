@@ -1,11 +1,13 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
 	"log/slog"
 
+	"github.com/coreos/go-systemd/v22/daemon"
 	"github.com/spf13/cobra"
 
 	"github.com/pawl-bft/pawl/internal/config"
@@ -37,9 +39,13 @@ log.level is --log-level and PAWL_LOG_LEVEL. The flag wins.`,
 				return err
 			}
 			logger = logger.With("member", settings.Member)
-			logger.Info("started", "version", version.String(), "wormhole", settings.Wormhole.Address, "data", settings.DataDir)
-			// Wait returns the same error as Close.
-			defer context.AfterFunc(cmd.Context(), func() { _ = n.Close() })()
+			logger.Info("started", "version", version.String(), "wormhole", settings.Wormhole.Address, "data", settings.DataDir, "monitor", cmp.Or(settings.Monitor, "off"))
+			// To wait for a quorum would hold up the boot of a host that is first up.
+			notify(logger, daemon.SdNotifyReady)
+			defer context.AfterFunc(cmd.Context(), func() {
+				notify(logger, daemon.SdNotifyStopping)
+				_ = n.Close() // Wait returns the same error.
+			})()
 			if err := n.Wait(); err != nil {
 				logger.Error("stopped", "error", err)
 				return errReported
@@ -51,6 +57,13 @@ log.level is --log-level and PAWL_LOG_LEVEL. The flag wins.`,
 	f.register(cmd)
 	f.registerOverrides(cmd)
 	return cmd
+}
+
+// notify tells systemd, if that started the process.
+func notify(logger *slog.Logger, state string) {
+	if _, err := daemon.SdNotify(false, state); err != nil {
+		logger.Warn("cannot notify systemd: check NOTIFY_SOCKET", "error", err)
+	}
 }
 
 func newLogger(w io.Writer, settings *config.Node) *slog.Logger {

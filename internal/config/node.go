@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"log/slog"
 	"math"
 	"net"
@@ -38,6 +39,8 @@ type Node struct {
 	Timeout time.Duration
 	// Monitor is the HOST:PORT of the metrics and health endpoints, or empty.
 	Monitor string
+	// Profiling adds Go's profiles to the monitor.
+	Profiling bool
 	// LogLevel is the least severity that is logged.
 	LogLevel slog.Level
 	// LogJSON is set for JSON logs instead of key=value text.
@@ -68,6 +71,7 @@ func Settings() []Setting {
 		{"retain", "`count` of newest messages to keep; 0 keeps all"},
 		{"timeout", "base `duration` after which a silent member is suspected"},
 		{"monitor", "`HOST:PORT` for metrics and health checks, or off"},
+		{"profiling", "`true` to serve Go's profiles at the monitor's address"},
 		{"wormhole.address", "`address` of the TPM, or soft"},
 		{"wormhole.dir", "the wormhole's private `folder`"},
 		{"wormhole.owner_password_file", "`file` with the TPM's owner password"},
@@ -113,6 +117,7 @@ func readNode(document *Document, flags map[string]string) (*Node, error) {
 		Retain:      uint64(field("retain").Int(0, math.MaxInt)),
 		Timeout:     field("timeout").Or(DefaultTimeout.String()).Duration(),
 		Monitor:     readMonitor(field("monitor").Or("off")),
+		Profiling:   field("profiling").Bool(),
 		Wormhole: signer.Settings{
 			Address:                 readWormholeAddress(field("wormhole.address").Require("give the TPM's address, or soft")),
 			Dir:                     field("wormhole.dir").Or("wormhole").Path(),
@@ -148,11 +153,12 @@ func readMonitor(f Field) string {
 	if f.Is("off") {
 		return ""
 	}
-	_, port, _ := net.SplitHostPort(f.scalar())
+	host, port, _ := net.SplitHostPort(f.scalar())
 	if _, err := strconv.ParseUint(port, 10, 16); err != nil {
 		f.Fail("%s is not an address; write HOST:PORT, such as 127.0.0.1:7450, or off", f.quoted())
 	}
-	return f.scalar()
+	// Only a host that is spelled out opens the monitor to the network.
+	return net.JoinHostPort(cmp.Or(host, "127.0.0.1"), port)
 }
 
 func readWormholeAddress(f Field) string {

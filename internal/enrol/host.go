@@ -7,11 +7,16 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"math"
 	"os"
 	"path/filepath"
+	"strconv"
+
+	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/pawl-bft/pawl/internal/cluster"
 	"github.com/pawl-bft/pawl/internal/config"
+	"github.com/pawl-bft/pawl/internal/setup"
 	"github.com/pawl-bft/pawl/internal/signer"
 	"github.com/pawl-bft/pawl/wormhole/tpm"
 )
@@ -133,16 +138,34 @@ cluster: %s
 key: %s
 data: data
 
+# Where metrics and health checks are served, or off.
+monitor: %q
+
 wormhole:
   address: %q
   dir: %s
   # The most signatures a second. 0 sets no cap.
   max_rate: %v
-`, h.Member, ClusterFile, keyFile, h.Wormhole.Address, wormholeDir, h.Wormhole.MaxRate)
+`, h.Member, ClusterFile, keyFile, h.monitor(), h.Wormhole.Address, wormholeDir, h.Wormhole.MaxRate)
 	if file := h.Wormhole.EndorsementPasswordFile; file != "" {
 		b = fmt.Appendf(b, "  endorsement_password_file: %q\n", file)
 	}
 	return b
+}
+
+// monitor follows the member's own port, so that nodes can share a host.
+func (h Host) monitor() string {
+	for _, text := range h.Addresses {
+		address, _ := config.ParseAddress(text) // Check has passed it.
+		for _, part := range address {
+			if code := part.Code(); code == ma.P_TCP || code == ma.P_UDP {
+				if port, _ := strconv.Atoi(part.Value()); port+setup.MonitorOffset <= math.MaxUint16 {
+					return fmt.Sprint("127.0.0.1:", port+setup.MonitorOffset)
+				}
+			}
+		}
+	}
+	return "off"
 }
 
 // Answer replaces the file's challenge with the answer of this host's TPM.

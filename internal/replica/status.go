@@ -28,6 +28,8 @@ type Status struct {
 	Reason string
 
 	Epoch, Decided, Round uint64
+	// Size is the log's, and First the first index that has not been pruned.
+	Size, First uint64
 	// Stream is the own stream's number, or 0. Gap is where the wormhole stands
 	// if that stream cannot go on.
 	Stream int
@@ -61,6 +63,7 @@ func (r *Replica) Status() Status {
 		Peers: map[int]uint64{}, Queued: core.Queued, Unordered: core.Unordered, Holes: len(r.mender.holes),
 	}
 	s.State, s.Reason = r.state()
+	s.Size, s.First = r.Log().Tree().Size(), r.Log().Tree().First()
 	if r.signer.gap {
 		s.Gap = r.signer.mark
 	}
