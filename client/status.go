@@ -24,6 +24,8 @@ type Status struct {
 	Needed int `json:"needed"`
 	// RosterVersion counts the changes of members or keys.
 	RosterVersion uint64 `json:"roster_version"`
+	// Removed lists the numbers of former members.
+	Removed []int `json:"removed"`
 }
 
 // MemberStatus is one member's account. Its strings are safe to print.
@@ -53,7 +55,7 @@ type MemberStatus struct {
 	// from the cluster's records and not from the member.
 	Attested bool   `json:"attested"`
 	Version  string `json:"version,omitempty"`
-	// Epoch counts restarts after a blackout, and Stream numbers the member's stream.
+	// Epoch counts changes, rejoins and restarts, and Stream numbers the member's stream.
 	Epoch  uint64 `json:"epoch"`
 	Stream int    `json:"stream"`
 	// Gap is where its wormhole stands, if its stream cannot go on.
@@ -66,7 +68,7 @@ func (c *Client) Status(ctx context.Context) Status {
 	defer unbind()
 	for {
 		p := c.present()
-		status := Status{Members: make([]MemberStatus, len(p.members)), Needed: p.quorum(), RosterVersion: p.latest().Version}
+		status := Status{Members: make([]MemberStatus, len(p.members)), Needed: p.quorum(), RosterVersion: p.latest().Version, Removed: p.cluster.Chain.Removed()}
 		round, cancel := context.WithTimeout(ctx, statusPatience)
 		var all sync.WaitGroup
 		for i, m := range p.members {

@@ -52,8 +52,7 @@ func (o Organiser) challenge(f File) ([]byte, error) {
 }
 
 // Admit returns the members of the answered files and, taking their hosts' word
-// for their wormholes, of the unattested ones. It refuses two on one TPM, so to
-// add a member to a cluster pass CheckTPMs the others' files too.
+// for their wormholes, of the unattested ones. It refuses two on one TPM.
 func (o Organiser) Admit(answered, unattested []File) ([]cluster.Member, error) {
 	files := slices.Concat(answered, unattested)
 	members := make([]cluster.Member, len(files))
@@ -65,12 +64,13 @@ func (o Organiser) Admit(answered, unattested []File) ([]cluster.Member, error) 
 		if err != nil {
 			return nil, fmt.Errorf("member %d: %w", f.Member, err)
 		}
+		members[i].Wormhole.Endorsement = f.endorsement()
+	}
+	if err := CheckTPMs(files); err != nil {
+		return nil, err
 	}
 	slices.SortFunc(members, func(a, b cluster.Member) int { return a.Number - b.Number })
 	if err := cluster.CheckMembers(members); err != nil {
-		return nil, err
-	}
-	if err := CheckTPMs(files); err != nil {
 		return nil, err
 	}
 	return members, nil
@@ -78,19 +78,27 @@ func (o Organiser) Admit(answered, unattested []File) ([]cluster.Member, error) 
 
 // CheckTPMs refuses two members on one TPM: they would fail together.
 func CheckTPMs(files []File) error {
-	holder := map[string]int{}
+	holder := map[[32]byte]int{}
 	for _, f := range files {
 		if f.Wormhole.Kind != signer.TPM {
 			continue
 		}
-		// As a number, so that a leading zero does not make another key.
-		key := new(big.Int).SetBytes(f.EndorsementKey).Text(16)
+		key := f.endorsement()
 		if other, taken := holder[key]; taken {
 			return fmt.Errorf("members %d and %d are on one TPM; give each member a host of its own", other, f.Member)
 		}
 		holder[key] = f.Member
 	}
 	return nil
+}
+
+// endorsement names the file's TPM, and is zero for a soft wormhole.
+func (f File) endorsement() [32]byte {
+	if f.Wormhole.Kind != signer.TPM {
+		return [32]byte{}
+	}
+	// As a number, so that a leading zero does not make another key.
+	return sha256.Sum256(new(big.Int).SetBytes(f.EndorsementKey).Bytes())
 }
 
 func (o Organiser) checkAnswer(f File) error {

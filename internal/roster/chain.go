@@ -65,6 +65,20 @@ func (c Chain) At(size uint64) *Roster {
 	return c[i].Roster
 }
 
+// Removed returns the numbers that only earlier rosters have, in rising order.
+func (c Chain) Removed() []int {
+	removed := []int{}
+	for _, h := range c {
+		for _, m := range h.Roster.Members {
+			if _, seated := c.Latest().Member(m.Number); !seated && !slices.Contains(removed, m.Number) {
+				removed = append(removed, m.Number)
+			}
+		}
+	}
+	slices.Sort(removed)
+	return removed
+}
+
 // Extend returns the chain with the next handover. verify may be nil.
 func (c Chain) Extend(h Handover, verify Verify) (Chain, error) {
 	last := c.Latest()

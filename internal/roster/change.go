@@ -71,6 +71,18 @@ func (c *Change) Approve(cluster [32]byte, key ed25519.PrivateKey) {
 	c.Approvals = append(c.Approvals, Approval{Admin: admin, Signature: ed25519.Sign(key, c.Statement(cluster))})
 }
 
+// Approvers returns the keys whose approvals verify, admins or not. verify may be nil.
+func (c *Change) Approvers(cluster [32]byte, verify Verify) []Key {
+	var keys []Key
+	statement := c.Statement(cluster)
+	for _, a := range c.Approvals {
+		if check(a.Admin, statement, a.Signature, verify) {
+			keys = append(keys, a.Admin)
+		}
+	}
+	return sortedKeys(keys)
+}
+
 // Bytes encodes the change with its approvals.
 func (c *Change) Bytes() []byte {
 	var w codec.Writer
@@ -164,6 +176,13 @@ func (r *Roster) Apply(c *Change) (*Roster, error) {
 		next.Highest++
 		return next.seat(r.Members, c.Member)
 	case Replace:
+		// A successor takes over the number, and so cannot fetch from its predecessor.
+		if len(others) == 0 {
+			return nil, errors.New("the only member cannot be replaced, as nobody would hold the log: add another, then remove it")
+		}
+		if old, _ := r.Member(c.Member.Number); bytes.Equal(old.WormholeIdentity, c.Member.WormholeIdentity) {
+			return nil, fmt.Errorf("member %d has that wormhole already: enrol a new one, or have it rejoin", old.Number)
+		}
 		return next.seat(others, c.Member)
 	case Remove:
 		if next.Members = others; len(others) == 0 {
@@ -185,6 +204,9 @@ func (r *Roster) seat(others []Member, m Member) (*Roster, error) {
 	for _, other := range others {
 		if other.Key == m.Key || bytes.Equal(other.WormholeIdentity, m.WormholeIdentity) {
 			return nil, fmt.Errorf("member %d has that node key or wormhole already: enrol the new member on its own host", other.Number)
+		}
+		if other.Endorsement == m.Endorsement && m.Endorsement != [32]byte{} {
+			return nil, fmt.Errorf("members %d and %d would be on one TPM: give each a host of its own", other.Number, m.Number)
 		}
 	}
 	r.Members = append(slices.Clone(others), m)

@@ -71,6 +71,7 @@ func (m Member) encode(w *codec.Writer) {
 	w.Fixed(m.Key[:])
 	w.String(m.WormholeKind)
 	w.Bytes(m.WormholeIdentity)
+	w.Fixed(m.Endorsement[:])
 	w.Int(len(m.Addresses))
 	for _, address := range m.Addresses {
 		w.String(address)
@@ -82,6 +83,7 @@ func decodeMember(r *codec.Reader) Member {
 	m := Member{Number: r.Number()}
 	r.Fixed(m.Key[:])
 	m.WormholeKind, m.WormholeIdentity = r.String(maxKind), slices.Clone(r.Bytes(maxIdentity))
+	r.Fixed(m.Endorsement[:])
 	for range r.Count(limit.Addresses) {
 		m.Addresses = append(m.Addresses, r.String(maxAddress))
 	}

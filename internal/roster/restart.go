@@ -50,15 +50,23 @@ func (r *Roster) Waived(c *Change, epoch uint64, verify Verify) error {
 	if c.Op != Waive || c.Epoch != epoch {
 		return fmt.Errorf("this is no waiver for the current epoch, which is %d", epoch)
 	}
-	for i, member := range c.Absent {
-		if _, ok := r.Member(member); !ok || slices.Contains(c.Absent[:i], member) {
+	if err := r.MayLack(c.Absent); err != nil {
+		return err
+	}
+	return r.Approved(c, verify)
+}
+
+// MayLack returns nil if a restart can do without those members.
+func (r *Roster) MayLack(absent []int) error {
+	for i, member := range absent {
+		if _, ok := r.Member(member); !ok || slices.Contains(absent[:i], member) {
 			return fmt.Errorf("member %d is unknown or named twice", member)
 		}
 	}
-	if f := consensus.Faults(len(r.Members)); len(c.Absent) < 1 || len(c.Absent) > f {
-		return fmt.Errorf("a waiver for %d members, where this cluster can do without %d at most", len(c.Absent), f)
+	if f := consensus.Faults(len(r.Members)); len(absent) < 1 || len(absent) > f {
+		return fmt.Errorf("a waiver for %d members, where this cluster can do without %d at most", len(absent), f)
 	}
-	return r.Approved(c, verify)
+	return nil
 }
 
 // Binds reports whether every member has signed the restart or is waived.

@@ -46,6 +46,9 @@ type Member struct {
 	// WormholeKind and WormholeIdentity say how to verify its certificates.
 	WormholeKind     string
 	WormholeIdentity []byte
+	// Endorsement is the SHA-256 of its TPM's endorsement key, or zero if it was
+	// not enrolled with one. It keeps a second member off that TPM.
+	Endorsement [32]byte
 	// Addresses and Attested are set only for members that a change brought in.
 	// Copies of the cluster file may differ in them, and rosters must not.
 	Addresses []string
