@@ -88,6 +88,13 @@ func (c *Client) askAny(ctx context.Context, only *member, order func() []*membe
 	refusals := tally{}
 	for patience := 2 * wire.Poll; ; {
 		late := false
+		if only != nil {
+			// The number may have passed to a successor, or to nobody.
+			number := only.number
+			if only = c.present().member(number); only == nil {
+				return fmt.Errorf("member %d has been removed from the cluster", number)
+			}
+		}
 		for _, m := range order() {
 			attempt, cancel := context.WithTimeout(ctx, patience)
 			err := try(attempt, m)
@@ -106,6 +113,10 @@ func (c *Client) askAny(ctx context.Context, only *member, order func() []*membe
 		}
 		if err := cmp.Or(refusals[only].believed(), refusals.verdict(c.present())); err != nil {
 			return err
+		}
+		if only != nil {
+			// A member that is gone cannot tell of the change that replaced it.
+			c.refresh(ctx)
 		}
 		if late {
 			patience *= 2
