@@ -7,6 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pawl-bft/pawl/client"
+	"github.com/pawl-bft/pawl/internal/admin"
 )
 
 type logFlags struct {
@@ -75,6 +76,9 @@ func appendEntry(b []byte, e client.Entry, json bool) []byte {
 	b = append(append(b, e.Client...), '\t')
 	if e.Kind != client.Message {
 		b = append(append(b, e.Kind.String()...), ' ')
+	}
+	if e.Kind == client.Change {
+		return append(strconv.AppendQuote(b, admin.Summary(e.Data)), '\n')
 	}
 	return append(strconv.AppendQuote(b, string(e.Data)), '\n')
 }

@@ -69,6 +69,7 @@ type statusReport struct {
 	Convicted     []int          `json:"convicted"`
 	Needed        int            `json:"needed"`
 	RosterVersion uint64         `json:"roster_version"`
+	Removed       []int          `json:"removed"`
 	Members       []memberReport `json:"members"`
 }
 
@@ -82,7 +83,7 @@ type memberReport struct {
 func newStatusReport(s client.Status) statusReport {
 	r := statusReport{
 		CanOrder: s.CanOrder(), Spare: s.Spare(), Size: credibleSize(s), Needed: s.Needed, RosterVersion: s.RosterVersion,
-		Suspected: []int{}, Convicted: append([]int{}, s.Convicted()...),
+		Removed: append([]int{}, s.Removed...), Suspected: []int{}, Convicted: append([]int{}, s.Convicted()...),
 	}
 	for _, m := range s.Members {
 		report := memberReport{MemberStatus: m, SuspectedBy: []int{}, ConvictedBy: []int{}}
@@ -147,6 +148,9 @@ func (r statusReport) writeText(w io.Writer) error {
 	}
 	if err := table.Flush(); err != nil {
 		return err
+	}
+	if r.RosterVersion > 0 {
+		fmt.Fprintf(&b, "\n%s\n", rosterLine(r.RosterVersion, r.Removed))
 	}
 	if slices.ContainsFunc(r.Members, func(m memberReport) bool { return m.Wormhole == string(signer.Soft) }) {
 		b.WriteString("\nA soft wormhole is for development: its host can make it lie.\n")

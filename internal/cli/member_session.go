@@ -1,0 +1,184 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"crypto/ed25519"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/pawl-bft/pawl/client"
+	"github.com/pawl-bft/pawl/internal/admin"
+	"github.com/pawl-bft/pawl/internal/cluster"
+	"github.com/pawl-bft/pawl/internal/roster"
+)
+
+// adminFlags are the flags of every command that needs an admin's key.
+type adminFlags struct {
+	cluster clusterFlag
+	keys    []string
+	timeout duration
+}
+
+func (f *adminFlags) register(cmd *cobra.Command) {
+	f.cluster.register(cmd)
+	f.timeout = duration(defaultTimeout)
+	cmd.Flags().StringArrayVar(&f.keys, "key", nil, "an admin's key `file`; repeatable (default $PAWL_ADMIN_KEY, or admin.key beside the cluster file)")
+	cmd.Flags().Var(&f.timeout, "timeout", "how long to wait without progress")
+}
+
+// adminSession is one command's view of a cluster, and the keys that it signs with.
+type adminSession struct {
+	cmd     *cobra.Command
+	timeout time.Duration
+	// file is the cluster file at path, with the changes learnt since.
+	path     string
+	file     *cluster.Cluster
+	keyFiles []string
+	keys     []ed25519.PrivateKey
+
+	// client and status are set by connect.
+	client *client.Client
+	status client.Status
+}
+
+// with makes the RunE of a command that needs an admin's key.
+func (f *adminFlags) with(run func(s *adminSession, args []string) error) func(*cobra.Command, []string) error {
+	return func(cmd *cobra.Command, args []string) (err error) {
+		s := &adminSession{cmd: cmd, timeout: time.Duration(f.timeout), keyFiles: f.keys}
+		if s.path, err = f.cluster.path(); err != nil {
+			return err
+		}
+		if s.file, err = cluster.Load(s.path); err != nil {
+			return err
+		}
+		if len(f.keys) == 0 {
+			s.keyFiles = []string{cmp.Or(os.Getenv("PAWL_ADMIN_KEY"), filepath.Join(filepath.Dir(s.path), "admin.key"))}
+		}
+		for _, path := range s.keyFiles {
+			key, err := cluster.LoadKey(path)
+			if errors.Is(err, fs.ErrNotExist) && len(f.keys) == 0 {
+				return fmt.Errorf("%w; name an admin's key with --key", err)
+			} else if err != nil {
+				return err
+			}
+			s.keys = append(s.keys, key)
+		}
+		defer s.disconnect()
+		return run(s, args)
+	}
+}
+
+func (s *adminSession) publicKey(i int) roster.Key { return roster.Key(cluster.PublicKey(s.keys[i])) }
+
+// connect speaks to the members under the key of that index, and learns their
+// roster and how they are.
+func (s *adminSession) connect(key int) (err error) {
+	s.disconnect()
+	if s.client, err = client.Open(s.path, s.keyFiles[key], client.WithTimeout(s.timeout)); err != nil {
+		return err
+	}
+	s.file, s.status, err = survey(s.cmd.Context(), s.client, s.file)
+	return err
+}
+
+func (s *adminSession) disconnect() {
+	if s.client != nil {
+		_ = s.client.Close() // Nothing is under way.
+	}
+}
+
+// survey returns the members' status, and the file with the changes that they prove.
+func survey(ctx context.Context, c *client.Client, file *cluster.Cluster) (*cluster.Cluster, client.Status, error) {
+	status := c.Status(ctx)
+	reached := false
+	for _, m := range status.Members {
+		reached = reached || m.Reachable
+	}
+	switch {
+	case ctx.Err() != nil:
+		return nil, status, context.Cause(ctx)
+	case turnedAway(status):
+		return nil, status, fmt.Errorf("the members do not list the key %s; name another with --key", c.ID())
+	case !reached:
+		first := status.Members[0]
+		return nil, status, fmt.Errorf("no member answers (member %d: %s); start them, or get a newer cluster file", first.Member, first.Error)
+	case status.RosterVersion <= file.Chain.Latest().Version:
+		return file, status, nil
+	}
+	handovers, err := c.Handovers(ctx)
+	for i := len(file.Chain) - 1; i < len(handovers) && err == nil; i++ {
+		var h roster.Handover
+		if h, err = roster.ParseHandover(handovers[i]); err == nil {
+			file, err = file.Extend(h)
+		}
+	}
+	return file, status, err
+}
+
+// await surveys the members until the condition holds.
+func (s *adminSession) await(holds func() bool) error {
+	ctx, cancel := context.WithTimeoutCause(s.cmd.Context(), s.timeout, fmt.Errorf("no news after %v", s.timeout))
+	defer cancel()
+	for poll := time.Tick(100 * time.Millisecond); ; {
+		if file, status, err := survey(ctx, s.client, s.file); err == nil {
+			if s.file, s.status = file, status; holds() {
+				return nil
+			}
+		}
+		select {
+		case <-poll:
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		}
+	}
+}
+
+// show checks a change against the roster, and puts it before the admin.
+func (s *adminSession) show(c *roster.Change) (next *roster.Roster, err error) {
+	for i, path := range s.keyFiles {
+		if !s.file.Chain.Latest().Admins.Has(s.publicKey(i)) {
+			return nil, fmt.Errorf("%s is not an admin's key; \"pawl member list\" shows which are", path)
+		}
+	}
+	if next, err = admin.Preview(s.file, c); err != nil {
+		return nil, err
+	}
+	for _, line := range admin.Describe(s.file, c, next) {
+		s.cmd.PrintErrln(printable(line))
+	}
+	return next, nil
+}
+
+func (s *adminSession) sign(c *roster.Change) {
+	for _, key := range s.keys {
+		c.Approve(s.file.ID, key)
+	}
+}
+
+// ask has the admin type a word.
+func (s *adminSession) ask(word string) error {
+	s.cmd.PrintErrf("Type %q to go on: ", word)
+	if !confirmed(s.cmd, word) {
+		return fmt.Errorf("nothing was signed; type %q, or give --yes", word)
+	}
+	return nil
+}
+
+// missing counts the approvals that a change still needs.
+func (s *adminSession) missing(c *roster.Change) int {
+	admins := s.file.Chain.Latest().Admins
+	missing := admins.Threshold
+	for _, key := range c.Approvers(s.file.ID, nil) {
+		if admins.Has(key) {
+			missing--
+		}
+	}
+	return max(0, missing)
+}
