@@ -20,6 +20,8 @@ const (
 	maxMemberConnections = 8
 	// maxHandshakes bounds the connections that have not yet proved a key.
 	maxHandshakes = 1024
+	// maxQUIC bounds QUIC connections, with their handshakes.
+	maxQUIC = MaxClients + maxHandshakes
 
 	// MaxClientStreams bounds the streams on one client's connection.
 	MaxClientStreams   = 256

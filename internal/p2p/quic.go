@@ -19,7 +19,7 @@ type quicBound struct {
 }
 
 func (b *quicBound) admit(ctx context.Context, _ *quic.ClientInfo) (context.Context, error) {
-	if b.open.Add(1) > MaxClients+maxHandshakes {
+	if b.open.Add(1) > maxQUIC {
 		b.open.Add(-1)
 		return ctx, errors.New("too many connections")
 	}

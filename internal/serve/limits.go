@@ -33,6 +33,10 @@ const (
 	// Each step of stepBytes must cross the wire within the step timeout, which
 	// drops stalled and dripping connections alike.
 	stepBytes = 64 << 10
+
+	stepTimeout      = 3 * time.Second
+	idleTimeout      = 2 * time.Minute
+	admissionTimeout = 10 * time.Second
 )
 
 // timeouts are fields so that tests need not wait them out.
@@ -45,5 +49,5 @@ type timeouts struct {
 }
 
 func defaultTimeouts() timeouts {
-	return timeouts{step: 3 * time.Second, idle: 2 * time.Minute, admission: 10 * time.Second}
+	return timeouts{step: stepTimeout, idle: idleTimeout, admission: admissionTimeout}
 }
