@@ -12,6 +12,7 @@ import (
 	"fmt"
 	"io"
 	"path/filepath"
+	"regexp"
 	"strings"
 
 	"github.com/spf13/viper"
@@ -44,7 +45,7 @@ func Parse(path, text string) (*Document, error) {
 		format = "yaml"
 	}
 	root, err := decode(format, []byte(text))
-	if err != nil {
+	if err != nil && strings.TrimSpace(text) != "" {
 		return nil, fmt.Errorf("%s: not valid %s: %w%s", path, strings.ToUpper(format), err, unseen(format, text))
 	}
 	if len(root) == 0 {
@@ -88,8 +89,13 @@ func decode(format string, text []byte) (map[string]any, error) {
 	return root, err
 }
 
-// unseen points out a likely cause of a syntax error that an editor does not show.
+var trailingComma = regexp.MustCompile(`,\s*[\]}]`)
+
+// unseen points out a likely cause of a syntax error, of which the parser names only a symptom.
 func unseen(format, text string) string {
+	if at := trailingComma.FindStringIndex(text); at != nil && format == "json" {
+		return fmt.Sprintf("; line %d has a comma after the last item, so remove it", 1+strings.Count(text[:at[0]], "\n"))
+	}
 	for i, line := range strings.Split(text, "\n") {
 		line, _, _ = strings.Cut(line, "#")
 		switch {
@@ -97,6 +103,10 @@ func unseen(format, text string) string {
 			return fmt.Sprintf("; line %d has a no-break space, so type an ordinary one", i+1)
 		case format == "yaml" && strings.HasPrefix(strings.TrimLeft(line, " "), "\t"):
 			return fmt.Sprintf("; line %d is indented with a tab, so use spaces", i+1)
+		case strings.HasPrefix(line, "```"):
+			return fmt.Sprintf("; line %d is a Markdown fence, so remove it", i+1)
+		case format == "json" && strings.HasPrefix(strings.TrimSpace(line), "//"):
+			return fmt.Sprintf("; line %d is a comment, so remove it or use YAML", i+1)
 		}
 	}
 	return ""

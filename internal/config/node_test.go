@@ -102,6 +102,10 @@ func TestMistakesNameFileKeyAndFix(t *testing.T) {
 		{"n.yaml", minimal + "data: ''", `data: the path is empty`},
 		{"n.yaml", minimal + "member: 3", `not valid YAML: line 5: mapping key "member" already defined`},
 		{"n.yaml", minimal + "log:\n\tlevel: warn", "line 6 is indented with a tab"},
+		{"n.yaml", "```yaml\n" + minimal + "```", "line 1 is a Markdown fence"},
+		{"n.json", "{\n\"version\": 1,\n}", "line 2 has a comma after the last item"},
+		{"n.json", "// mine\n{}", "line 1 is a comment"},
+		{"n.json", "\n", "the file holds no settings"},
 		{"n.toml", "version =\u00a01", "line 1 has a no-break space"},
 		{"n.yaml", strings.Replace(minimal, "soft", "''", 1), "wormhole.address: the address is empty"},
 		{"n.yaml", minimal + "Member: 3", `key "member" appears twice`},
@@ -135,4 +139,16 @@ func FuzzNode(f *testing.F) {
 			t.Errorf("accepted %+v", n)
 		}
 	})
+}
+
+func TestMonitorWithoutAHostStaysOnLoopback(t *testing.T) {
+	for written, want := range map[string]string{":7450": "127.0.0.1:7450", "[::]:7450": "[::]:7450", "off": ""} {
+		document, err := Parse("n.yaml", minimal)
+		if err != nil {
+			t.Fatal(err)
+		}
+		if n, err := readNode(document, map[string]string{"monitor": written}); err != nil || n.Monitor != want {
+			t.Errorf("%s gives %+v, %v", written, n, err)
+		}
+	}
 }
