@@ -7,17 +7,20 @@ import (
 	"fmt"
 
 	"github.com/pawl-bft/pawl/atomicbcast"
+	"github.com/pawl-bft/pawl/internal/limit"
 )
 
-// Prepared is one signed message or command. Its bytes may be stored, and sent
-// any number of times by any client with the same key. It is ordered at most
-// once, and each try gives the same index and result, or ErrSessionExpired or
-// ErrResultGone once the members have forgotten it.
+// Prepared is one signed command, or one or more messages. Its bytes may be
+// stored, and sent any number of times by any client with the same key. It is
+// ordered at most once, and each try gives the same index and result, or
+// ErrSessionExpired or ErrResultGone once the members have forgotten it.
 type Prepared []byte
 
-// Prepare signs data without sending it.
-func (c *Client) Prepare(ctx context.Context, kind Kind, data []byte) (Prepared, error) {
-	if err := errors.Join(checkSize(data), c.mayWrite(ctx, atomicbcast.Kind(kind))); err != nil {
+// Prepare signs data without sending it. Several messages are ordered side by
+// side or not at all. There may be 8,192, in MaxMessageSize counting 3 bytes more
+// for each but the first.
+func (c *Client) Prepare(ctx context.Context, kind Kind, data ...[]byte) (Prepared, error) {
+	if err := errors.Join(checkSizes(data), c.mayWrite(ctx, atomicbcast.Kind(kind))); err != nil {
 		return nil, err
 	}
 	size, err := c.recentSize(ctx)
@@ -25,14 +28,29 @@ func (c *Client) Prepare(ctx context.Context, kind Kind, data []byte) (Prepared,
 		return nil, err
 	}
 	header := atomicbcast.BatchHeader{Session: c.newIdentity(size), Kind: atomicbcast.Kind(kind)}
-	batch, err := atomicbcast.NewBatch(c.present().cluster.ID, header, [][]byte{data}, c.sign)
+	batch, err := atomicbcast.NewBatch(c.present().cluster.ID, header, data, c.sign)
 	if err != nil {
 		return nil, err
 	}
 	return batch.Bytes(), nil
 }
 
-// SubmitPrepared is Submit for a prepared message.
+func checkSizes(messages [][]byte) error {
+	const lengthSize = 3
+	if len(messages) == 1 {
+		return checkSize(messages[0])
+	}
+	size := -lengthSize
+	for _, m := range messages {
+		size += lengthSize + len(m)
+	}
+	if size > MaxMessageSize || len(messages) > limit.BatchMessages {
+		return fmt.Errorf("%w: %d messages in %d bytes, where the limits are %d and %d; prepare fewer at a time", ErrTooLarge, len(messages), size, limit.BatchMessages, MaxMessageSize)
+	}
+	return nil
+}
+
+// SubmitPrepared is Submit for prepared messages. It returns the first one's index.
 func (c *Client) SubmitPrepared(ctx context.Context, message Prepared) (uint64, error) {
 	p, err := c.place(ctx, message, Message)
 	return p.index, err
@@ -61,7 +79,7 @@ func (c *Client) place(ctx context.Context, prepared Prepared, kind Kind) (place
 	switch {
 	case err != nil:
 		return placement{}, err
-	case Kind(batch.Kind) != kind || batch.Len() != 1 || batch.Sequence != 0:
+	case Kind(batch.Kind) != kind || batch.Sequence != 0:
 		return placement{}, fmt.Errorf("the bytes are not a prepared %s", kind)
 	case batch.Session.Client != c.public || !batch.Authentic(c.present().cluster.ID):
 		return placement{}, fmt.Errorf("the %s was prepared for another key or cluster, or has been changed", kind)
