@@ -157,7 +157,7 @@ func describePayload(p *atomicbcast.Payload) string {
 		fmt.Fprintf(&b, ", %s phase%d(%d, %s)", about, m.Phase, m.Round, value)
 	}
 	for _, v := range p.Votes() {
-		say(fmt.Sprintf("instance %d", v.Instance), v.Message, fmt.Sprint([]byte(v.Value)))
+		say(fmt.Sprintf("instance %d", v.Instance), v.Message, fmt.Sprintf("%d", []byte(v.Value)))
 	}
 	for _, m := range p.Motions() {
 		say(m.Topic.Name, m.Message, m.Value)
