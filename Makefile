@@ -52,7 +52,7 @@ clean:
 	rm -rf bin dist
 
 SEEDS ?= 25000
-PROTOCOLS ?= rbcast mr2fbc mr2fbec bo2fbc atomicbcast pbft safe-agreement bg arcast oarcast vr approx
+PROTOCOLS ?= rbcast mr2fbc mr2fbec bo2fbc atomicbcast pbft safe-agreement bg arcast oarcast broadcast vr approx
 
 .PHONY: sim mutants
 

@@ -146,7 +146,7 @@ func (s *Streams) hear(from int, item Item) error {
 
 func (s *Streams) hearSelf() {
 	own := &s.outbox[s.group.Self-1]
-	for i := 0; i < len(*own); i++ {
+	for i := 0; i < len(*own); i++ { //nolint:intrange // Hearing a note can add more.
 		_ = s.hear(s.group.Self, (*own)[i]) // An own note is well formed.
 	}
 	clear(*own)

@@ -1,10 +1,10 @@
 package oarcast_test
 
 import (
+	"bytes"
 	"context"
 	"os"
 	"regexp"
-	"strings"
 	"testing"
 
 	"github.com/pawl-bft/pawl/driver"
@@ -78,7 +78,7 @@ func TestExampleIsTheDocumentedOne(t *testing.T) {
 		t.Fatal(err)
 	}
 	block := regexp.MustCompile("(?s)```go\n(// barrier .*?)```").FindSubmatch(page)
-	if block == nil || !strings.Contains(string(source), string(block[1])) {
+	if block == nil || !bytes.Contains(source, block[1]) {
 		t.Error("the barrier in docs/family.md differs from the one in this file")
 	}
 }

@@ -21,6 +21,7 @@ func All() []sim.Scenario {
 		logsim.Scenario(),
 		translatesim.ARcast(),
 		translatesim.OARcast(),
+		translatesim.Broadcast(),
 		translatesim.VR(),
 		translatesim.Approx(),
 		pbftsim.Scenario(),

@@ -56,12 +56,12 @@ var translateFaults = []fault{
 	{
 		name: "two-step-small-quorum", what: "the two-step broadcast delivers on n-2t votes",
 		edits: []edit{{votesFile, "case count >= n-t:", "case count >= n-2*t:"}},
-		pkg:   translations, test: "two-step", properties: []string{"bc-Ordering", "bc-Relay"},
+		pkg:   translations, test: "broadcast", properties: []string{"bc-Ordering", "bc-Relay"},
 	},
 	{
 		name: "three-step-no-amplifying", what: "the three-step broadcast does not join those who are ready",
 		edits: []edit{{votesFile, "case count >= n-2*t:", "case count >= n-2*t && level < ready:"}},
-		pkg:   translations, test: "three-step", properties: []string{"bc-Relay"},
+		pkg:   translations, test: "broadcast", properties: []string{"bc-Relay"},
 	},
 	{
 		name: "two-step-late", what: "the two-step broadcast never delivers on the first votes",

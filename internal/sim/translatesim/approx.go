@@ -74,11 +74,16 @@ func (h *host) forgeSupport(payload []byte) []byte {
 }
 
 // gullible is the protocol as a liar runs it, to get any reading past its own check.
-type gullible struct{ coan.Protocol[approx.State] }
+type gullible struct{ *convergence }
 
 func (g gullible) Start(member int, input []byte) (approx.State, bool) {
 	state, _ := g.Protocol.Start(member, input)
 	return state, true
+}
+
+// Next keeps what a liar computes out of the measurements.
+func (g gullible) Next(member, round int, heard []coan.Heard[approx.State]) approx.State {
+	return g.next(member, round, heard)
 }
 
 // convergence is one run of approximate agreement.
@@ -111,12 +116,16 @@ func (s *span) add(v float64) {
 
 func (s span) width() float64 { return s.high - s.low }
 
-// Next watches the states that honest members compute.
-func (c *convergence) Next(member, round int, heard []coan.Heard[approx.State]) approx.State {
+func (c *convergence) next(member, round int, heard []coan.Heard[approx.State]) approx.State {
 	if c.substrate.open != nil && len(heard) != c.Nodes-c.faults {
 		c.Fail("filter", "a state of member %d passes that rests on %d members", member, len(heard))
 	}
-	state := c.Protocol.Next(member, round, heard)
+	return c.Protocol.Next(member, round, heard)
+}
+
+// Next watches the states that honest members compute.
+func (c *convergence) Next(member, round int, heard []coan.Heard[approx.State]) approx.State {
+	state := c.next(member, round, heard)
 	for len(c.states) < round {
 		c.states = append(c.states, span{})
 	}
@@ -146,7 +155,7 @@ func playApprox(cl *cluster, epsilon float64, within bool, run roundRunner) *con
 		}
 		var p coan.Protocol[approx.State] = c
 		if !c.honest(h.member) {
-			p = gullible{c.Protocol}
+			p = gullible{c}
 		}
 		core, err := run(h, p, approx.Encode(reading))
 		h.core, h.after = core, func(outputs [][]byte) { c.stepped(h, core.Rounds(), outputs) }

@@ -29,6 +29,15 @@ func OARcast() sim.Scenario {
 	}
 }
 
+// Broadcast returns the scenario "broadcast".
+func Broadcast() sim.Scenario {
+	return sim.Scenario{
+		Name: "broadcast", Summary: "OARcast's properties on wormholes, and on Coan's two broadcasts",
+		Adversaries: adversaries(), MinNodes: 3, MaxNodes: 17, Sizes: []int{3, 4, 5, 4, 5, 7, 9},
+		Play: func(w *sim.World) { playOrdered(w, pick(w, []substrate{onWormholes, onThreeStep, onTwoStep})) },
+	}
+}
+
 // casts checks the paper's bc-properties. Its slices are indexed from member 1 at 0.
 type casts struct {
 	*cluster

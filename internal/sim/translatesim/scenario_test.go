@@ -7,15 +7,6 @@ import (
 	"github.com/pawl-bft/pawl/internal/sim/simtest"
 )
 
-// ordered holds another broadcast to OARcast's properties.
-func ordered(name string, s substrate) sim.Scenario {
-	k := s.redundancy
-	return sim.Scenario{
-		Name: name, Adversaries: adversaries(), Sizes: []int{k + 1, k + 2, 2*k + 1},
-		Play: func(w *sim.World) { playOrdered(w, s) },
-	}
-}
-
 func TestSweep(t *testing.T) {
 	casts := []string{"window full", "delivered from a liar", "message refused"}
 	for _, c := range []struct {
@@ -25,9 +16,7 @@ func TestSweep(t *testing.T) {
 	}{
 		{ARcast(), 360, append(casts, "liar convicted")},
 		{OARcast(), 144, casts},
-		{ordered("wormholes", onWormholes), 180, append(casts, "wormhole: refused a liar")},
-		{ordered("three-step", onThreeStep), 180, casts},
-		{ordered("two-step", onTwoStep), 144, casts},
+		{Broadcast(), 336, append(casts, "on wormholes", "on three steps", "on two steps", "wormhole: refused a liar")},
 		{VR(), 144, []string{"view change on wormholes", "view change on OARcast", "wormhole: refused a liar"}},
 		{Approx(), 378, []string{"on wormholes", "on wormholes at 3t+1", "on three steps", "on two steps", "decisions differ"}},
 	} {
@@ -36,7 +25,7 @@ func TestSweep(t *testing.T) {
 }
 
 func TestRepeatable(t *testing.T) {
-	for _, s := range []sim.Scenario{ARcast(), OARcast(), VR(), Approx()} {
+	for _, s := range []sim.Scenario{ARcast(), OARcast(), Broadcast(), VR(), Approx()} {
 		t.Run(s.Name, func(t *testing.T) { simtest.Repeatable(t, s) })
 	}
 }
