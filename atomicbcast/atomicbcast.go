@@ -100,7 +100,6 @@ func New(cfg Config, snapshot []byte) (*Machine, error) {
 	}
 	m.sessions.init()
 	m.agreements.init(cfg, self+1)
-	m.author.init()
 	if snapshot != nil {
 		if err := m.restore(snapshot); err != nil {
 			return nil, fmt.Errorf("snapshot: %w", err)
@@ -191,7 +190,7 @@ func (m *Machine) Status() Status {
 		Instance:    m.instance,
 		Round:       round,
 		Coordinator: m.streams[m.current.Coordinator(round)-1].sender,
-		Queued:      m.author.queued,
+		Queued:      m.author.queue.weight,
 	}
 	for _, s := range m.streams {
 		status.Unordered += len(s.frames)

@@ -255,3 +255,39 @@ func TestEvictionLetsNoReplayIn(t *testing.T) {
 		t.Error("a session from the future opened, and its eviction would lock all others out")
 	}
 }
+
+func TestModestClientPassesAGreedyOnesBacklog(t *testing.T) {
+	f := newFixture(t)
+	message := strings.Repeat("x", limit.MessageSize)
+	for sequence := range uint64(20) {
+		if err := f.Submit(batch(t, header(1, sequence), message)); err != nil {
+			t.Fatal(err)
+		}
+	}
+	modest := batch(t, header(2, 0), "modest")
+	if err := f.Submit(modest); err != nil {
+		t.Fatal(err)
+	}
+	carried := f.step(true).Draft.Payload.Batches()
+	greedy := slices.DeleteFunc(slices.Clone(carried), func(b *Batch) bool { return b == modest })
+	if len(greedy) == len(carried) {
+		t.Error("the first frame does not carry the modest client's batch")
+	}
+	for i, b := range greedy {
+		if b.Sequence != uint64(i) {
+			t.Errorf("the greedy client's batch %d is in place %d", b.Sequence, i)
+		}
+	}
+}
+
+func TestBatchOrderedElsewhereLeavesTheQueue(t *testing.T) {
+	f := newFixture(t)
+	b := batch(t, header(1, 0), "sent to two members")
+	if err := f.Submit(b); err != nil {
+		t.Fatal(err)
+	}
+	f.carry(1, b)
+	if f.order(); f.step(true).Draft != nil || f.Status().Queued != 0 {
+		t.Error("the member still spends a frame on it")
+	}
+}

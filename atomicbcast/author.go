@@ -1,8 +1,6 @@
 package atomicbcast
 
 import (
-	"crypto/sha256"
-	"errors"
 	"slices"
 	"time"
 
@@ -10,12 +8,7 @@ import (
 	"github.com/pawl-bft/pawl/rbcast"
 )
 
-// ErrOverloaded reports that too many batches wait for the wormhole.
-var ErrOverloaded = errors.New("too many batches are waiting to be ordered")
-
 const (
-	// queueWeight bounds the batches that wait for a frame.
-	queueWeight = 2 * limit.WindowWeight
 	// frameWeight leaves room in a frame for its votes and motions.
 	frameWeight = limit.FrameSize - 64<<10
 	// workFrames is the part of the frame window that batches and motions may
@@ -30,31 +23,11 @@ const (
 
 // author decides what goes into the own stream, and when.
 type author struct {
-	queue  []*Batch
-	queued int
-	// accepted holds the batches that are queued or unordered in the own
-	// stream, so that a client's retries do not pile up there.
-	accepted map[[sha256.Size]byte]struct{}
+	queue queue
 	// waitingSince and waitingIn say when the queue last stopped being empty.
 	waitingSince time.Time
 	waitingIn    uint64
 	pace         pace
-}
-
-func (a *author) init() { a.accepted = map[[sha256.Size]byte]struct{}{} }
-
-// Submit queues a batch for the own stream. The caller has checked its signature.
-// Its fate shows in a later Decision; Lookup tells if it is settled already.
-func (m *Machine) Submit(b *Batch) error {
-	a := &m.author
-	if _, ok := a.accepted[b.sum]; ok {
-		return nil
-	}
-	if a.queued+b.weight() > queueWeight {
-		return ErrOverloaded
-	}
-	a.queue, a.queued, a.accepted[b.sum] = append(a.queue, b), a.queued+b.weight(), struct{}{}
-	return nil
 }
 
 // compose runs the timers, and returns a draft if one is allowed and worth a
@@ -70,26 +43,29 @@ func (m *Machine) compose(now time.Time, mayDraft bool) (*rbcast.Draft[*Payload]
 	room := mayDraft && len(m.self.frames) < workFrames
 
 	motions, again := m.agreements.next(now, room)
-	batches := 0
-	if room {
-		batches = m.fit()
-	}
+	queue, space := &m.author.queue, min(frameWeight, limit.WindowWeight-m.self.weight)
+	batches := room && queue.fits(space)
 	running := slices.ContainsFunc(m.streams, func(s *stream) bool { return hasWork(s.frames) })
 	var votes []Vote
-	if running || (batches+len(motions) > 0 && m.current.Coordinator(1) == m.self.slot) {
+	if running || ((batches || len(motions) > 0) && m.current.Coordinator(1) == m.self.slot) {
 		var due time.Time
 		votes, due = m.nextVotes(now)
 		again = earliest(again, due)
 	}
-	if !mayDraft || len(votes)+len(motions)+batches == 0 {
+	speaks := len(votes)+len(motions) > 0
+	if !mayDraft || (!speaks && !batches) {
 		return nil, again
 	}
-	if running && len(votes)+len(motions) == 0 {
+	if running && !speaks {
 		if due := m.linger(now); !due.IsZero() {
 			return nil, earliest(again, due)
 		}
 	}
-	draft := m.rb.Draft(NewPayload(votes, motions, m.author.take(batches)))
+	var carried []*Batch
+	if m.author.waitingSince = (time.Time{}); batches {
+		carried = queue.take(space)
+	}
+	draft := m.rb.Draft(NewPayload(votes, motions, carried))
 	return &draft, again
 }
 
@@ -133,30 +109,10 @@ func (m *Machine) linger(now time.Time) time.Time {
 	// A member too slow to get a vote in would otherwise never send.
 	passedOver := m.instance >= a.waitingIn+2
 	due := a.waitingSince.Add(m.cfg.Timeout)
-	if a.queued >= frameWeight || passedOver || !now.Before(due) {
+	if a.queue.weight >= frameWeight || passedOver || !now.Before(due) {
 		return time.Time{}
 	}
 	return due
-}
-
-// fit counts the queued batches that the next frame and the window have room for.
-func (m *Machine) fit() int {
-	room := min(frameWeight, limit.WindowWeight-m.self.weight)
-	for i, b := range m.author.queue {
-		if room -= b.weight(); room < 0 {
-			return i
-		}
-	}
-	return len(m.author.queue)
-}
-
-func (a *author) take(count int) []*Batch {
-	batches := slices.Clone(a.queue[:count])
-	for _, b := range batches {
-		a.queued -= b.weight()
-	}
-	a.queue, a.waitingSince = slices.Delete(a.queue, 0, count), time.Time{}
-	return batches
 }
 
 // pace delays a message by how many came before it without a result.

@@ -152,6 +152,8 @@ func (m *Machine) deliver(value string) *Decision {
 			d.Batches = append(d.Batches, m.place(lane[turn]))
 		}
 	}
+	// A client that has lost patience sends its batches to several members.
+	m.author.queue.drop(func(b *Batch) bool { return m.sessions.lookup(b.BatchHeader).Verdict == Repeated })
 	m.instance++
 	m.begin()
 	return d
@@ -159,7 +161,7 @@ func (m *Machine) deliver(value string) *Decision {
 
 func (m *Machine) place(d Delivery) Delivery {
 	if d.Sender == m.cfg.Self {
-		delete(m.author.accepted, d.sum)
+		delete(m.author.queue.accepted, d.sum)
 	}
 	if d.authentic && m.cfg.Admit(d) {
 		d.Placement = m.sessions.place(d.BatchHeader, len(d.Leaves))

@@ -1,0 +1,88 @@
+package atomicbcast
+
+import (
+	"cmp"
+	"crypto/sha256"
+	"errors"
+	"slices"
+
+	"github.com/pawl-bft/pawl/internal/limit"
+)
+
+// ErrOverloaded reports that too many batches wait for the wormhole.
+var ErrOverloaded = errors.New("too many batches are waiting to be ordered")
+
+// queueWeight bounds the batches that wait for a frame.
+const queueWeight = 2 * limit.WindowWeight
+
+// queue holds the batches that wait for the own stream.
+type queue struct {
+	batches []*Batch
+	weight  int
+	// accepted holds the batches that are queued or unordered in the own
+	// stream, so that a client's retries do not pile up there.
+	accepted map[[sha256.Size]byte]struct{}
+}
+
+// Submit queues a batch for the own stream. The caller has checked its signature.
+// Its fate shows in a later Decision; Lookup tells if it is settled already.
+func (m *Machine) Submit(b *Batch) error {
+	q := &m.author.queue
+	if _, ok := q.accepted[b.sum]; ok {
+		return nil
+	}
+	if q.weight+b.weight() > queueWeight {
+		return ErrOverloaded
+	}
+	if q.accepted == nil {
+		q.accepted = map[[sha256.Size]byte]struct{}{}
+	}
+	q.batches, q.weight, q.accepted[b.sum] = append(q.batches, b), q.weight+b.weight(), struct{}{}
+	return nil
+}
+
+// fits reports whether take would return anything.
+func (q *queue) fits(space int) bool { return len(q.batches) > 0 && q.batches[0].weight() <= space }
+
+// take removes the batches for one frame.
+func (q *queue) take(space int) []*Batch {
+	if q.weight > space {
+		q.share()
+	}
+	count := 0
+	for ; count < len(q.batches) && q.batches[count].weight() <= space; count++ {
+		space, q.weight = space-q.batches[count].weight(), q.weight-q.batches[count].weight()
+	}
+	taken := slices.Clone(q.batches[:count])
+	q.batches = slices.Delete(q.batches, 0, count)
+	return taken
+}
+
+// share orders the queue so that keys take equal turns, and so do the sessions of
+// a key. A greedy client then delays only itself. The first batch stays first, and
+// each session keeps its order.
+func (q *queue) share() {
+	ahead, sessions := map[Session]int{}, map[ClientKey]int{}
+	turn := make(map[*Batch]int, len(q.batches))
+	for _, b := range q.batches {
+		if turn[b] = ahead[b.Session]; turn[b] == 0 {
+			sessions[b.Session.Client]++
+		}
+		ahead[b.Session] += b.weight()
+	}
+	slices.SortStableFunc(q.batches, func(a, b *Batch) int {
+		return cmp.Compare(int64(turn[a])*int64(sessions[a.Session.Client]), int64(turn[b])*int64(sessions[b.Session.Client]))
+	})
+}
+
+// drop removes the batches that need no frame any more.
+func (q *queue) drop(settled func(*Batch) bool) {
+	q.batches = slices.DeleteFunc(q.batches, func(b *Batch) bool {
+		if !settled(b) {
+			return false
+		}
+		q.weight -= b.weight()
+		delete(q.accepted, b.sum)
+		return true
+	})
+}
