@@ -64,24 +64,34 @@ func TestSIGKILLOfAllWithOneStayingDown(t *testing.T) {
 func TestSIGSTOP(t *testing.T) {
 	t.Parallel()
 	s := begin(t, harness.New(t, harness.Options{}), heavy)
-	// peaks returns the most memory that members 1 and 2 took in a period.
-	peaks := func() (most [2]int64) {
+	// memory returns what members 1 and 2 took in a period, at the median. Peaks
+	// follow the size of frames, and so whatever else the machine is doing.
+	memory := func() (median [2]int64) {
+		var samples [2][]int64
 		for start := time.Now(); time.Since(start) < pick(2*time.Second, 20*time.Second); s.progress() {
-			for i := range most {
-				most[i] = max(most[i], s.Nodes[i].Memory())
+			for i := range samples {
+				samples[i] = append(samples[i], s.Nodes[i].Memory())
 			}
 		}
-		return most
+		for i, all := range samples {
+			slices.Sort(all)
+			median[i] = all[len(all)/2]
+		}
+		return median
+	}
+	// The cache of Merkle nodes grows to 16 MiB over a member's first entries.
+	const warm = 1 << 18
+	for longForm() && s.stream.acknowledged.Load() < warm {
+		s.progress()
 	}
 	s.Node(3).Signal(syscall.SIGSTOP)
-	first := peaks()
+	first := memory()
 	before := s.stream.acknowledged.Load()
-	peaks()
-	last := peaks()
+	second, last := memory(), memory()
 	ordered := int64(s.stream.acknowledged.Load()-before) * messageSize
 	for i := range first {
-		t.Logf("member %d peaked at %d MiB in the first third of the stop and %d MiB in the last; %d MiB were ordered after the first",
-			i+1, first[i]>>20, last[i]>>20, ordered>>20)
+		t.Logf("member %d took %d, %d and %d MiB in the thirds of the stop; %d MiB were ordered after the first",
+			i+1, first[i]>>20, second[i]>>20, last[i]>>20, ordered>>20)
 		// A member that queued for the stopped one would grow by all that was ordered.
 		if longForm() && last[i]-first[i] > ordered/8 {
 			t.Errorf("member %d's memory grows", i+1)

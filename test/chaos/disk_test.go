@@ -52,7 +52,7 @@ func TestStalledDisk(t *testing.T) {
 	s.finish()
 }
 
-func TestOldDataFolder(t *testing.T) {
+func TestOldDataFolderUnderLoad(t *testing.T) {
 	t.Parallel()
 	s := begin(t, harness.New(t, harness.Options{Init: []string{"--snapshot-interval", "1MiB"}}), light)
 	victim := s.Node(3)
@@ -62,8 +62,7 @@ func TestOldDataFolder(t *testing.T) {
 	s.relyOn(3)
 	for range pick(1, 3) {
 		s.endure(pick(time.Second, 2*time.Second))
-		// After a clean stop the peers hold every frame that it has certified, or it
-		// says that they do not.
+		// Under load it may have certified a frame that it never sent.
 		victim.Stop()
 		restore()
 		victim.Start()
@@ -82,4 +81,37 @@ func TestOldDataFolder(t *testing.T) {
 		s.relyOn(3)
 	}
 	s.finish()
+}
+
+// Without load, the test decides whether the peers hold all that the copy lacks.
+func TestOldDataFolderAtRest(t *testing.T) {
+	t.Parallel()
+	c := harness.New(t, harness.Options{})
+	victim := c.Node(3)
+	c.Start(2, 3)
+	c.Must("submit", "before the copy")
+	victim.Stop()
+	restore := harness.Backup(t, victim.Data)
+	victim.Start()
+	// With member 1 down, each acknowledgement takes the victim's vote.
+	c.Must("submit", "after the copy")
+	victim.Stop()
+	restore()
+	victim.Start()
+	c.Must("submit", "after the restore")
+
+	c.Node(2).Stop()
+	signed := victim.TPM.Answered()
+	lonely := harness.Start(t, nil, "agree", "--config", victim.Config, "--protocol", "bo", "heard-by-nobody", "1")
+	harness.Await(t, "the victim to sign", func() bool { return victim.TPM.Answered() > signed })
+	lonely.Kill()
+	victim.Stop()
+	restore()
+	c.Start()
+	victim.AwaitLog("pawl member")
+	t.Log(victim.Stderr())
+	c.Must("submit", "without the victim")
+	if convicted := c.StatusOf(2).Convicted; len(convicted) > 0 {
+		t.Errorf("members %v were convicted", convicted)
+	}
 }
