@@ -79,6 +79,7 @@ func Describe(file *cluster.Cluster, c *roster.Change, next *roster.Roster) []st
 		}
 	case roster.Waive:
 		lines = append(lines,
+			fmt.Sprintf("It holds for epoch %d, which \"pawl status --json\" must show now.", c.Epoch),
 			"What you risk: an absent member may be the only honest one that holds the newest entries.",
 			"If a remaining member lies or has lost its disk, entries that were acknowledged can be lost,",
 			"and their indexes given to other messages. If an absent member is still running, and a",

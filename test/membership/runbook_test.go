@@ -1,0 +1,177 @@
+//go:build linux
+
+package membership
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/pawl-bft/pawl/client"
+	"github.com/pawl-bft/pawl/internal/swtpm"
+	"github.com/pawl-bft/pawl/internal/swtpm/swtpmtest"
+	"github.com/pawl-bft/pawl/test/harness"
+)
+
+const organiser = 0
+
+// places says where a block runs, by its first line.
+var places = map[string][]int{
+	"# On the organiser's machine": {organiser},
+	"# On each host":               {1, 2, 3},
+	"# On hosts 1 and 2":           {1, 2},
+	"# On host 2":                  {2},
+	"# On host 3":                  {3},
+}
+
+// scp copies between the hosts' folders, which are named as the hosts are.
+const scp = `#!/bin/sh
+place() { case $1 in host?:*) echo "../${1%%:*}/${1#*:}" ;; *) echo "$1" ;; esac; }
+exec cp "$(place "$1")" "$(place "$2")"
+`
+
+var shellBlock = regexp.MustCompile("(?s)```sh\n(.*?)\n```")
+
+// site is the machines of the runbook.
+type site struct {
+	t        *testing.T
+	root     string
+	network  *harness.Network
+	tpms     map[int]*swtpm.Process
+	nodes    map[int]*harness.Process
+	sections []string
+}
+
+func (s *site) path(host int, name string) string {
+	return filepath.Join(s.root, fmt.Sprint("host", host), name)
+}
+
+func (s *site) shell(host int, script string) *harness.Process {
+	cmd := exec.Command("sh", "-euc", script)
+	env := []string{"PATH=" + filepath.Join(s.root, "bin") + ":" + os.Getenv("PATH")}
+	if host != organiser {
+		cmd = s.network.Command(host, cmd.Args...)
+		env = append(env, fmt.Sprint("N=", host), "IP="+s.network.IP(host), "TPM="+s.tpms[host].Address())
+	}
+	cmd.Dir, cmd.Env, cmd.Stdin = s.path(host, ""), env, strings.NewReader("restart\n")
+	return harness.Spawn(s.t, cmd)
+}
+
+// follow runs the blocks of the next section that has any. before, unless it is
+// nil, runs before each.
+func (s *site) follow(heading string, before func(block string)) {
+	s.t.Helper()
+	if !strings.HasPrefix(s.sections[0], heading+"\n") {
+		s.t.Fatalf("the runbook's next section is not %q:\n%s", heading, s.sections[0])
+	}
+	for _, match := range shellBlock.FindAllStringSubmatch(s.sections[0], -1) {
+		place, _, _ := strings.Cut(match[1], "\n")
+		if places[place] == nil {
+			s.t.Fatalf("a block does not say where it runs:\n%s", match[1])
+		}
+		if before != nil {
+			before(match[1])
+		}
+		script, service, serves := strings.Cut(match[1], "\npawl run ")
+		var running []*harness.Process
+		for _, host := range places[place] {
+			running = append(running, s.shell(host, script))
+		}
+		for i, host := range places[place] {
+			if running[i].Succeed(); serves {
+				s.serve(host, "exec pawl run "+service)
+			}
+		}
+	}
+	s.sections = s.sections[1:]
+}
+
+func (s *site) serve(host int, script string) {
+	p := s.shell(host, script)
+	s.nodes[host] = p
+	s.t.Cleanup(func() {
+		if s.t.Failed() {
+			s.t.Logf("host %d logged:\n%s", host, p.Stderr())
+		}
+	})
+}
+
+func (s *site) cutPower(hosts ...int) {
+	for _, host := range hosts {
+		s.nodes[host].Kill()
+		must(s.t, s.tpms[host].Restart(s.t.Context()))
+	}
+}
+
+func TestRunbook(t *testing.T) {
+	maker := swtpmtest.NewMaker(t)
+	s := &site{t: t, root: t.TempDir(), network: harness.NewNetwork(t, 3), tpms: map[int]*swtpm.Process{}, nodes: map[int]*harness.Process{}}
+	s.sections = slices.DeleteFunc(strings.Split(read(t, "../../docs/runbook.md"), "\n## "), func(section string) bool { return !shellBlock.MatchString(section) })
+	for host := range 4 {
+		must(t, os.Mkdir(s.path(host, ""), 0o700))
+		if host != organiser {
+			s.tpms[host] = maker.Start(t)
+		}
+	}
+	must(t, os.Mkdir(filepath.Join(s.root, "bin"), 0o700))
+	must(t, os.WriteFile(filepath.Join(s.root, "bin", "scp"), []byte(scp), 0o700))
+	must(t, os.Symlink(harness.Program(), filepath.Join(s.root, "bin", "pawl")))
+	must(t, os.WriteFile(s.path(organiser, "makers.pem"), maker.Certificates(t), 0o600))
+
+	s.follow("Form the cluster", nil)
+	c := harness.OpenClient(t, s.path(organiser, "cluster.yaml"), s.path(organiser, "client.key"))
+	// healthy requires the members to be attested and ordering, and to hold the first entry and a new one.
+	healthy := func(members int) {
+		t.Helper()
+		index, err := c.Submit(t.Context(), []byte("again"))
+		must(t, err)
+		harness.Await(t, "all members to order", func() bool {
+			status := c.Status(t.Context()).Members
+			return len(status) == members && !slices.ContainsFunc(status, func(m client.MemberStatus) bool {
+				return m.State != client.StateOrdering || !m.Attested || m.CosignedSize <= index
+			})
+		})
+		for host := 1; host <= members; host++ {
+			log := s.shell(organiser, fmt.Sprint("pawl log --cluster cluster.yaml --node ", host)).Succeed()
+			if lines := strings.Split(log, "\n"); !strings.HasSuffix(lines[0], `"hello"`) || !strings.HasSuffix(lines[index], `"again"`) {
+				t.Fatalf("host %d holds:\n%s", host, log)
+			}
+		}
+	}
+	healthy(3)
+	s.follow("Back up", nil)
+
+	s.cutPower(2)
+	must(t, os.RemoveAll(s.path(2, "node")))
+	s.follow("A disk is lost", nil)
+	healthy(3)
+
+	s.nodes[3].Kill()
+	spare := s.tpms[3]
+	s.tpms[3] = maker.Start(t)
+	s.follow("A TPM is replaced", nil)
+	healthy(3)
+	refusals(t, s, spare)
+
+	s.cutPower(1, 2, 3)
+	s.follow("The power fails", nil)
+	healthy(3)
+
+	s.cutPower(1, 2, 3)
+	s.follow("A member never returns from a blackout", func(block string) {
+		if strings.Contains(block, "member restart") {
+			harness.Await(t, "status to ask for the restart", func() bool {
+				return strings.Count(s.shell(organiser, "pawl status --cluster cluster.yaml").Wait().Stdout, "needs every member") == 2
+			})
+		}
+	})
+	healthy(2)
+	if len(s.sections) > 0 {
+		t.Errorf("this section was not run:\n%s", s.sections[0])
+	}
+}
