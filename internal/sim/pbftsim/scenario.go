@@ -114,11 +114,17 @@ func (r *run) steer() {
 	}
 }
 
+// converged asks all to reach what f+1 correct replicas have executed. Fewer may be
+// further on with a liar's help, and the rest need only follow at the next request.
 func (r *run) converged() bool {
-	first := r.correct[0].Status()
-	return !slices.ContainsFunc(r.correct, func(replica *pbft.Replica) bool {
-		s := replica.Status()
-		return s.Executed != first.Executed || s.Executed-s.Stable >= uint64(r.cfg.Interval)
+	var executed []uint64
+	for _, replica := range r.correct {
+		executed = append(executed, replica.Status().Executed)
+	}
+	slices.Sort(executed)
+	goal := executed[len(executed)-1-r.cfg.Faults]
+	return executed[0] == goal && !slices.ContainsFunc(r.correct, func(replica *pbft.Replica) bool {
+		return replica.Status().Stable+uint64(r.cfg.Interval) <= goal
 	})
 }
 

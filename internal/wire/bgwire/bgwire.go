@@ -11,6 +11,7 @@ import (
 	"github.com/pawl-bft/pawl/internal/limit"
 )
 
+// What a message may hold.
 const (
 	// MaxValue bounds a proposed value, and MaxObjects the objects of one run.
 	MaxValue   = limit.ValueSize

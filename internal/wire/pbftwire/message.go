@@ -6,6 +6,7 @@ package pbftwire
 
 import "crypto/sha256"
 
+// What a message may hold.
 const (
 	// MaxOperation bounds one operation, and MaxBatch an encoded batch.
 	MaxOperation = 64 << 10
