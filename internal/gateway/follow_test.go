@@ -23,7 +23,7 @@ type follower struct {
 
 func (c caller) listen(query string, headers ...string) follower {
 	c.t.Helper()
-	response, err := direct.Do(c.request("GET /v1/events"+query, "", headers...)) //nolint:bodyclose // the cleanup does
+	response, err := direct.Do(c.request("GET /v1/events"+query, "", headers...))
 	must(c.t, err)
 	c.t.Cleanup(func() { response.Body.Close() })
 	if response.StatusCode != http.StatusOK || response.Header.Get("Content-Type") != "text/event-stream" {
