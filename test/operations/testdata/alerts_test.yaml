@@ -1,0 +1,66 @@
+# For "promtool test rules": which alerts fire in three situations.
+rule_files: [../../../configs/alerts.yaml]
+tests:
+  - name: two of three members go away, one after the other
+    interval: 1m
+    input_series:
+      - {series: 'pawl_info{job="pawl",instance="a",cluster_id="c"}', values: 1x20}
+      - {series: 'pawl_info{job="pawl",instance="b",cluster_id="c"}', values: 1x9 stale}
+      - {series: 'pawl_members{job="pawl",instance="a"}', values: 3x20}
+      - {series: 'pawl_members{job="pawl",instance="b"}', values: 3x9 stale}
+      - {series: 'pawl_state{job="pawl",instance="a",state="ordering"}', values: 1x9 0x10}
+      - {series: 'pawl_state{job="pawl",instance="b",state="ordering"}', values: 1x9 stale}
+      - {series: 'up{job="pawl",instance="b"}', values: 1x9 0x10}
+      - {series: 'up{job="pawl",instance="c"}', values: 0x20}
+    promql_expr_test:
+      - eval_time: 9m
+        expr: &firing count by (alertname) (ALERTS{alertstate="firing"})
+        exp_samples:
+          - {labels: '{alertname="PawlMemberDown"}', value: 1}
+      - eval_time: 16m
+        expr: *firing
+        exp_samples:
+          - {labels: '{alertname="PawlMemberDown"}', value: 2}
+          - {labels: '{alertname="PawlMemberNotOrdering"}', value: 1}
+          - {labels: '{alertname="PawlClusterCannotOrder"}', value: 1}
+
+  - name: a member is idle, then busy, then stuck
+    interval: 1m
+    input_series:
+      - {series: 'pawl_client_admitted_bytes{instance="a"}', values: 0x9 4096x20}
+      - {series: 'pawl_decided_instance{instance="a"}', values: 5x9 6+1x9 15x10}
+    promql_expr_test:
+      - {eval_time: 9m, expr: *firing, exp_samples: []}
+      - {eval_time: 19m, expr: *firing, exp_samples: []}
+      - eval_time: 25m
+        expr: *firing
+        exp_samples:
+          - {labels: '{alertname="PawlOrderingStalled"}', value: 1}
+
+  - name: all else goes wrong
+    interval: 1m
+    input_series:
+      - {series: 'pawl_peer_convicted{instance="a",peer="2"}', values: 1x30}
+      - {series: 'pawl_link_up{instance="a",peer="2"}', values: 0x30}
+      - {series: 'pawl_suspicions_total{instance="a",peer="3"}', values: 0+1x30}
+      - {series: 'pawl_peer_lag_instances{instance="a",peer="3"}', values: 5000x30}
+      - {series: 'pawl_wormhole_failures_total{instance="a"}', values: 0+1x30}
+      - {series: 'pawl_wormhole_flash_writes_total{instance="a"}', values: 0+60x30}
+      - {series: 'pawl_disk_sync_seconds_bucket{instance="a",le="0.25"}', values: 0+9x30}
+      - {series: 'pawl_disk_sync_seconds_bucket{instance="a",le="0.5"}', values: 0+10x30}
+      - {series: 'pawl_disk_sync_seconds_bucket{instance="a",le="+Inf"}', values: 0+10x30}
+      - {series: 'pawl_damaged_runs{instance="a"}', values: 1x30}
+      - {series: 'pawl_client_overloads_total{instance="a"}', values: 0+1x30}
+    promql_expr_test:
+      - eval_time: 20m
+        expr: *firing
+        exp_samples:
+          - {labels: '{alertname="PawlMemberConvicted"}', value: 1}
+          - {labels: '{alertname="PawlLinkDown"}', value: 1}
+          - {labels: '{alertname="PawlMemberOftenSuspected"}', value: 1}
+          - {labels: '{alertname="PawlMemberLagging"}', value: 1}
+          - {labels: '{alertname="PawlWormholeFailing"}', value: 1}
+          - {labels: '{alertname="PawlFlashWear"}', value: 1}
+          - {labels: '{alertname="PawlDiskSlow"}', value: 1}
+          - {labels: '{alertname="PawlDataDamaged"}', value: 1}
+          - {labels: '{alertname="PawlOverloaded"}', value: 1}
