@@ -106,7 +106,7 @@ func TestAnIdleClusterLeavesItsTPMsAlone(t *testing.T) {
 		}
 		return bytes
 	}
-	// The window is eight of the members' timeouts. A late vote may fall in the first.
+	// The window is eight of the members' timeouts.
 	idle := func() bool {
 		before := answered()
 		c.Must("status")
@@ -122,7 +122,8 @@ func TestAnIdleClusterLeavesItsTPMsAlone(t *testing.T) {
 	if answered() == before {
 		t.Fatal("the measure missed the signatures of a message")
 	}
-	if !idle() && !idle() {
+	// A late vote may fall in the first window.
+	if settled := idle(); !settled && !idle() {
 		t.Error("the TPMs of an idle cluster answer commands")
 	}
 	if c.Node(3).Kill(); !idle() {
