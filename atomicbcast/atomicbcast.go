@@ -166,6 +166,7 @@ func (m *Machine) Step(now time.Time, mayDraft bool) Effects {
 		return e
 	}
 	draft, again := m.compose(now, mayDraft)
+	again = earliest(again, m.fetchProposed(now))
 	e.Effects, e.Draft = m.rb.Step(now), draft
 	e.Again = earliest(e.Again, again)
 	return e

@@ -11,6 +11,7 @@ import (
 
 	"github.com/pawl-bft/pawl/consensus"
 	"github.com/pawl-bft/pawl/internal/limit"
+	"github.com/pawl-bft/pawl/rbcast"
 )
 
 func TestDeliveryDropsForgedRepeatedAndEarlyBatches(t *testing.T) {
@@ -289,5 +290,57 @@ func TestBatchOrderedElsewhereLeavesTheQueue(t *testing.T) {
 	f.carry(1, b)
 	if f.order(); f.step(true).Draft != nil || f.Status().Queued != 0 {
 		t.Error("the member still spends a frame on it")
+	}
+}
+
+func TestFramesThatAProposalNamesAreFetchedInTime(t *testing.T) {
+	f := newFixture(t)
+	f.rb.Announced(1, nil)
+	f.carry(1, batch(t, header(1, 0), "a"))
+	hidden := Cut{1, 1, 0} // Member 2 has shown its frame to the coordinator alone.
+	f.say(1, proposal(1, 1, hidden), vote(1, 1, hidden))
+	for {
+		e := f.step(true)
+		if e.Draft != nil {
+			t.Fatalf("the member votes %v without having asked", e.Draft.Payload.Votes())
+		}
+		if slices.Contains(e.Pulls, rbcast.Pull{Holder: 1, Sender: 2, First: 1}) {
+			return
+		}
+		f.now = e.Again
+	}
+}
+
+func TestPassedOverBatchLiftsTheLimitOnTimeouts(t *testing.T) {
+	f := newFixture(t)
+	f.carry(3, batch(t, header(1, 0), "passed over"))
+	f.detector.Suspect(1, f.now)
+	f.detector.Heard(1)
+	for instance := uint64(1); instance <= 4; instance++ {
+		if got := f.detector.Timeout(1, 1, f.now); got != time.Second {
+			t.Fatalf("in instance %d the timeout is %v", instance, got)
+		}
+		f.carry(2, batch(t, header(2, 0), "the liar's"))
+		cut, coordinator := Cut{0, uint64(len(f.written[2])), 0}, f.current.Coordinator(1)
+		f.say(coordinator, proposal(instance, 1, cut), vote(instance, 1, cut))
+		f.say(coordinator%3+1, vote(instance, 1, cut))
+	}
+	if got := f.detector.Timeout(1, 1, f.now); got != 2*time.Second {
+		t.Errorf("with a batch starving, the timeout is %v", got)
+	}
+}
+
+func TestBatchWithoutAPredecessorIsNotCarried(t *testing.T) {
+	f := newFixture(t)
+	submit := func(sequence uint64) error { return f.Submit(batch(t, header(1, sequence), "m")) }
+	if err := submit(1); !errors.Is(err, ErrOutOfTurn) {
+		t.Fatalf("got %v", err)
+	}
+	// The predecessor is in another's stream, in the queue, and in the draft.
+	f.carry(1, batch(t, header(1, 0), "m"))
+	err := errors.Join(submit(1), submit(2))
+	f.step(true)
+	if f.now = f.now.Add(time.Minute); f.step(true).Draft == nil || errors.Join(err, submit(3)) != nil {
+		t.Errorf("a pipeline is refused: %v", err)
 	}
 }

@@ -40,7 +40,8 @@ func (m *Machine) compose(now time.Time, mayDraft bool) (*rbcast.Draft[*Payload]
 	// Until all own frames are read, we do not know what we have said.
 	own := m.self.read()
 	mayDraft = mayDraft && !own.convicted && own.Head == m.rb.Head(m.cfg.Self)
-	room := mayDraft && len(m.self.frames) < workFrames
+	// Votes alone start no instance, so they must not keep all work out.
+	room := mayDraft && (len(m.self.frames) < workFrames || !hasWork(m.self.frames))
 
 	motions, again := m.agreements.next(now, room)
 	queue, space := &m.author.queue, min(frameWeight, limit.WindowWeight-m.self.weight)

@@ -1,8 +1,10 @@
 package atomicbcast
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"slices"
+	"time"
 
 	"github.com/pawl-bft/pawl/consensus/mr2fbc"
 	"github.com/pawl-bft/pawl/internal/codec"
@@ -67,6 +69,7 @@ type Delivery struct {
 func (m *Machine) begin() {
 	instance := m.instance
 	m.previous = m.current
+	m.detector.SetStarved(m.starved())
 	m.current = mr2fbc.New(mr2fbc.Config{
 		N:        len(m.streams),
 		Self:     m.self.slot,
@@ -87,6 +90,38 @@ func (m *Machine) begin() {
 			}
 		}
 	}
+}
+
+// starved reports whether a batch has been passed over by every coordinator in turn.
+func (m *Machine) starved() bool {
+	for _, s := range m.streams {
+		i := slices.IndexFunc(s.frames, func(f frame) bool { return f.work() })
+		if i >= 0 && m.instance > s.frames[i].readIn+uint64(len(m.streams)) {
+			return true
+		}
+	}
+	return false
+}
+
+// fetchProposed asks a proposer for the frames that its cut names, if they are
+// still missing after half a timeout. Otherwise a liar could fail every correct
+// coordinator's round by showing a frame to it alone. It returns when to look again.
+func (m *Machine) fetchProposed(now time.Time) (again time.Time) {
+	for k, proposer := range m.streams {
+		due, waiting := proposer.proposedAt.Add(m.cfg.Timeout/2), false
+		for i, position := range proposer.proposal {
+			sender := m.streams[i].sender
+			if !now.Before(due) {
+				m.rb.Demand(cmp.Or(m.cfg.Group.Members[k].Peer, proposer.sender), sender, position, now)
+			} else if position > m.rb.Head(sender).Position {
+				waiting, again = true, earliest(again, due)
+			}
+		}
+		if !waiting {
+			proposer.proposal = nil
+		}
+	}
+	return again
 }
 
 // propose orders all that has been read, and the frame that will carry the

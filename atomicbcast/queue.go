@@ -9,8 +9,11 @@ import (
 	"github.com/pawl-bft/pawl/internal/limit"
 )
 
-// ErrOverloaded reports that too many batches wait for the wormhole.
-var ErrOverloaded = errors.New("too many batches are waiting to be ordered")
+// Submit's errors.
+var (
+	ErrOverloaded = errors.New("too many batches are waiting to be ordered")
+	ErrOutOfTurn  = errors.New("the batch's predecessor is neither ordered nor on its way")
+)
 
 // queueWeight bounds the batches that wait for a frame.
 const queueWeight = 2 * limit.WindowWeight
@@ -22,6 +25,18 @@ type queue struct {
 	// accepted holds the batches that are queued or unordered in the own
 	// stream, so that a client's retries do not pile up there.
 	accepted map[[sha256.Size]byte]struct{}
+	// drafted holds the batches of the latest draft.
+	drafted []continuation
+}
+
+// continuation is what a session's next batch must start at.
+type continuation struct {
+	session  Session
+	sequence uint64
+}
+
+func (h BatchHeader) continuation(count int) continuation {
+	return continuation{h.Session, h.Sequence + uint64(count)}
 }
 
 // Submit queues a batch for the own stream. The caller has checked its signature.
@@ -34,11 +49,33 @@ func (m *Machine) Submit(b *Batch) error {
 	if q.weight+b.weight() > queueWeight {
 		return ErrOverloaded
 	}
+	if m.Lookup(b.BatchHeader).Verdict == OutOfTurn && !m.onItsWay(continuation{b.Session, b.Sequence}) {
+		return ErrOutOfTurn
+	}
 	if q.accepted == nil {
 		q.accepted = map[[sha256.Size]byte]struct{}{}
 	}
 	q.batches, q.weight, q.accepted[b.sum] = append(q.batches, b), q.weight+b.weight(), struct{}{}
 	return nil
+}
+
+// onItsWay looks for a batch that ends at c among those not yet ordered. Without
+// this test a client could fill every disk with batches that never enter the log,
+// and that retention therefore never counts.
+func (m *Machine) onItsWay(c continuation) bool {
+	for _, b := range slices.Backward(m.author.queue.batches) {
+		if b.continuation(b.Len()) == c {
+			return true
+		}
+	}
+	for _, s := range m.streams {
+		for _, f := range slices.Backward(s.frames) {
+			if slices.ContainsFunc(f.batches, func(d Delivery) bool { return d.authentic && d.continuation(len(d.Leaves)) == c }) {
+				return true
+			}
+		}
+	}
+	return slices.Contains(m.author.queue.drafted, c)
 }
 
 // fits reports whether take would return anything.
@@ -54,7 +91,10 @@ func (q *queue) take(space int) []*Batch {
 		space, q.weight = space-q.batches[count].weight(), q.weight-q.batches[count].weight()
 	}
 	taken := slices.Clone(q.batches[:count])
-	q.batches = slices.Delete(q.batches, 0, count)
+	q.batches, q.drafted = slices.Delete(q.batches, 0, count), q.drafted[:0]
+	for _, b := range taken {
+		q.drafted = append(q.drafted, b.continuation(b.Len()))
+	}
 	return taken
 }
 

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/pawl-bft/pawl/consensus"
 	"github.com/pawl-bft/pawl/internal/limit"
 	"github.com/pawl-bft/pawl/rbcast"
 )
@@ -25,6 +26,9 @@ type stream struct {
 	cut    streamState
 	frames []frame
 	weight int
+	// proposal is its latest, until the frames that it names are here or asked for.
+	proposal   Cut
+	proposedAt time.Time
 }
 
 // streamState is what it takes to go on reading a stream after some frame.
@@ -37,7 +41,9 @@ type streamState struct {
 
 // frame is an unordered frame without its messages' bytes, which are on disk.
 type frame struct {
-	after   streamState
+	after streamState
+	// readIn is the instance that was under way when it was read.
+	readIn  uint64
 	votes   []Vote
 	motions []Motion
 	batches []Delivery
@@ -67,7 +73,7 @@ func (m *Machine) read(now time.Time, e *Effects) {
 				}
 				more = true
 				e.Read = append(e.Read, v)
-				if err := m.take(s, v); err != nil {
+				if err := m.take(s, v, now); err != nil {
 					e.Convictions = append(e.Convictions, Conviction{Evidence: v, Reason: err})
 				}
 			}
@@ -105,9 +111,9 @@ func (m *Machine) ahead(said voteID) bool {
 }
 
 // take reads one frame. A frame that breaks the rules counts as empty and last.
-func (m *Machine) take(s *stream, v Frame) error {
+func (m *Machine) take(s *stream, v Frame, now time.Time) error {
 	p := v.Frame().Payload
-	f := frame{after: s.read()}
+	f := frame{after: s.read(), readIn: m.instance}
 	f.after.Head = v.Head()
 	said, err := m.check(s, p)
 	if err != nil {
@@ -124,6 +130,11 @@ func (m *Machine) take(s *stream, v Frame) error {
 	f.motions = m.agreements.read(s.slot, p.motions)
 	s.frames, s.weight = append(s.frames, f), s.weight+f.weight
 	for _, vote := range f.votes {
+		if vote.Phase == consensus.Phase1 && vote.Instance >= m.instance && s != m.self {
+			if cut, err := ParseCut(vote.Value, len(m.streams)); err == nil {
+				s.proposal, s.proposedAt = cut, now
+			}
+		}
 		switch {
 		case vote.Instance == m.instance:
 			m.current.Receive(s.slot, vote.Message)

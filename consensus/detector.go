@@ -28,6 +28,7 @@ type Detector struct {
 	self    int
 	base    time.Duration
 	signing time.Duration
+	starved bool
 	members []watch
 }
 
@@ -55,6 +56,10 @@ func (d *Detector) Signed(took time.Duration) {
 	}
 	d.signing += (took - d.signing) / 4
 }
+
+// SetStarved says whether instances keep deciding without some correct member's
+// work. That is a sign of timeouts too short, though no instance runs long.
+func (d *Detector) SetStarved(starved bool) { d.starved = starved }
 
 // Heard reports a valid message from a member. If it was suspected, that was
 // wrong, and its timeout doubles.
@@ -99,14 +104,15 @@ func (d *Detector) Await(round uint64, since, now time.Time, missing func(member
 //
 // A liar can earn a long timeout by being late on purpose, and then use all of
 // it on every turn. So in the first f+1 rounds, one of which has a correct
-// coordinator, nobody gets more than the fastest quorum needs.
+// coordinator, nobody gets more than the fastest quorum needs. But liars can also
+// be quick on purpose, so that limit is lifted while work starves.
 func (d *Detector) Timeout(member int, round uint64, now time.Time) time.Duration {
 	unit := d.base + signaturesAwaited*d.signing
 	for i := range d.members {
 		d.members[i].calm(unit, now)
 	}
 	doublings := d.members[member-1].doublings
-	if doublings > 0 && round <= uint64(Faults(len(d.members))+1) {
+	if doublings > 0 && !d.starved && round <= uint64(Faults(len(d.members))+1) {
 		doublings = min(doublings, d.quorumDoublings())
 	}
 	return unit << doublings

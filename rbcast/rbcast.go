@@ -55,6 +55,7 @@ type Machine[P Payload] struct {
 	announced   time.Time
 	unannounced bool
 	pushes      []Frame[P]
+	pulls       []Pull
 }
 
 type stream[P Payload] struct {

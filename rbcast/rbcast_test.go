@@ -192,3 +192,13 @@ func TestEndedStreamTakesNothing(t *testing.T) {
 		t.Error("the stream went on after its end")
 	}
 }
+
+func TestShrinkingClaimDoesNotPutOffAPull(t *testing.T) {
+	f := newFixture(t, true)
+	f.Announced(2, []rbcast.Holding{{Sender: 1, Last: 1}})
+	for _, claim := range []uint64{200, 199} {
+		f.Announced(1, []rbcast.Holding{{Sender: 1, Last: claim}})
+		f.expectPulls(patience / 2)
+	}
+	f.expectPulls(patience/2, rbcast.Pull{Holder: 1, Sender: 1, First: 1})
+}

@@ -111,16 +111,17 @@ func (m *Machine[P]) Step(now time.Time) Effects[P] {
 	}
 
 	for i := range m.streams {
-		if due := m.repair(i, now, &e); !due.IsZero() && due.Before(e.Again) {
+		if due := m.repair(i, now); !due.IsZero() && due.Before(e.Again) {
 			e.Again = due
 		}
 	}
+	e.Pulls, m.pulls = m.pulls, nil
 	return e
 }
 
 // repair starts a pull for stream i if one is due. It returns when to look again,
 // or the zero time.
-func (m *Machine[P]) repair(i int, now time.Time, e *Effects[P]) time.Time {
+func (m *Machine[P]) repair(i int, now time.Time) time.Time {
 	s := m.streams[i]
 	r := &s.repair
 	if r.holder != nil && !m.finishPull(i, now) {
@@ -128,23 +129,41 @@ func (m *Machine[P]) repair(i int, now time.Time, e *Effects[P]) time.Time {
 	}
 	holder, last := m.bestHolder(i)
 	if holder == nil || !s.wants() {
+		r.goal = min(r.goal, last)
 		return time.Time{}
 	}
 	// Most frames that others hold are already on their way here, and pulling
 	// them would send the payload twice. So wait, unless they are too many.
-	if r.goal <= s.head.Position || r.goal > last {
+	if r.goal <= s.head.Position {
 		r.goal, r.noticed = last, now
 	}
+	r.goal = min(r.goal, last)
 	if due := r.noticed.Add(m.cfg.Patience); now.Before(due) && last-s.head.Position < PullFrames {
 		return due
 	}
 	for _, p := range m.peers {
 		p.slowness -= p.slowness / 16
 	}
-	e.Pulls = append(e.Pulls, Pull{Holder: holder.number, Sender: s.sender, First: s.head.Position + 1})
-	r.holder, r.promised = holder, min(holder.holds[i].Last, s.head.Position+PullFrames)
-	r.asked, r.received = now, 0
+	m.pull(s, holder, holder.holds[i].Last, now)
 	return m.pullDeadline(r)
+}
+
+func (m *Machine[P]) pull(s *stream[P], holder *peer, promised uint64, now time.Time) {
+	m.pulls = append(m.pulls, Pull{Holder: holder.number, Sender: s.sender, First: s.head.Position + 1})
+	r := &s.repair
+	r.holder, r.promised, r.asked, r.received = holder, min(promised, s.head.Position+PullFrames), now, 0
+}
+
+// Demand pulls a stream up to a position at once, from a peer that has shown in
+// some other way that it holds that much.
+func (m *Machine[P]) Demand(from, sender int, position uint64, now time.Time) {
+	s, i := m.stream(sender), slices.IndexFunc(m.peers, func(p *peer) bool { return p.number == from })
+	if s == nil || i < 0 || position <= s.head.Position || !s.wants() {
+		return
+	}
+	if r := &s.repair; r.holder == nil || (r.holder != m.peers[i] && r.received == 0) {
+		m.pull(s, m.peers[i], position, now)
+	}
 }
 
 func (m *Machine[P]) pullDeadline(r *repair) time.Time {

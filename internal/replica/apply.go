@@ -24,7 +24,7 @@ func (r *Replica) apply(d *atomicbcast.Decision) {
 	signers, size, epoch := r.seating.roster(), r.tree().Size(), r.seating.epoch
 	var changes []atomicbcast.Delivery
 	for _, b := range d.Batches {
-		if b.Verdict != atomicbcast.Ordered || r.err != nil {
+		if r.countWaste(b); b.Verdict != atomicbcast.Ordered || r.err != nil {
 			continue
 		}
 		r.fail(r.store.AppendRun(store.Run{
@@ -56,6 +56,22 @@ func (r *Replica) apply(d *atomicbcast.Decision) {
 	}
 	r.out.Decisions, r.advanced = append(r.out.Decisions, d), r.now
 	r.snapshotIfDue(d)
+}
+
+// wasteAlarm is how many more bytes of a member's batches may be dropped than
+// ordered before the operator hears of it.
+const wasteAlarm = 1 << 30
+
+// countWaste names a member that fills the disks with batches that are dropped. It
+// cannot be convicted, as a correct member carries some repeats too.
+func (r *Replica) countWaste(b atomicbcast.Delivery) {
+	if b.Verdict == atomicbcast.Ordered {
+		r.waste[b.Sender] = max(0, r.waste[b.Sender]-b.Length)
+	} else if r.waste[b.Sender] += b.Length; r.waste[b.Sender] >= wasteAlarm {
+		member := r.seating.member(b.Sender)
+		r.note(Alarm, "member %d has filled another GiB of disk with forged or repeated batches: if that goes on, run `pawl member remove %d`", member, member)
+		r.waste[b.Sender] = 0
+	}
 }
 
 // Result returns the result of the command or change at index, which must have

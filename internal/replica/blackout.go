@@ -3,7 +3,6 @@ package replica
 import (
 	"bytes"
 	"crypto/sha256"
-	"fmt"
 	"slices"
 
 	"github.com/pawl-bft/pawl/consensus"
@@ -13,48 +12,29 @@ import (
 	"github.com/pawl-bft/pawl/wormhole"
 )
 
-// blackout restarts a cluster in which more than f streams have gaps, so that no
+// blackout agrees on a restart when more than f streams have gaps, so that no
 // rejoin can be ordered.
 //
 // Members take no more batches, cast the votes that they still can, and exchange
-// frames until all have read the same. Then nothing more can be decided. The first
-// member signs a restart, and the others sign that one. A member signs one per
-// epoch and decides nothing after it, so a restart that all have signed can undo no
-// decision. Liars can hold a restart up, but cannot bend it.
+// frames until all have read the same. Then the first member latches a restart,
+// and the others latch that one: they store it, and decide nothing more. A member
+// signs once all have latched it, and signs one per epoch. So a restart that all
+// have signed can undo no decision.
+//
+// A node key can tell two stories, so a liar can make members latch different
+// restarts. But then none of them signs, and a waiver for the liar frees them.
 type blackout struct {
 	// proposal is the restart that this member would sign, and heads a hash of
 	// what it has read.
-	proposal *roster.SignedRestart
+	proposal *roster.Restart
 	heads    []byte
 	waiver   *roster.Change
 }
 
 // peerBlackout is a peer's proposal, and its signature if that is good.
 type peerBlackout struct {
-	restart   *roster.Restart
-	signature []byte
-}
-
-// Waive lets a restart go ahead without members that are gone for good.
-func (r *Replica) Waive(c *roster.Change) error {
-	if err := r.seating.roster().Waived(c, r.seating.epoch, r.cfg.Verify); err != nil {
-		return err
-	}
-	if old := r.blackout.waiver; old == nil || len(c.Absent) > len(old.Absent) {
-		r.note(Warning, "the admins let the cluster restart without members %v", c.Absent)
-		r.blackout.waiver = c
-	}
-	return nil
-}
-
-func (r *Replica) waiverReceived(body []byte) {
-	if c, err := roster.ParseChange(body); err == nil {
-		_ = r.Waive(c) // One for a past epoch is no fault.
-	}
-}
-
-func (r *Replica) waived(member int) bool {
-	return r.blackout.waiver != nil && slices.Contains(r.blackout.waiver.Absent, member)
+	restart              *roster.Restart
+	statement, signature []byte
 }
 
 // inEpoch returns the member's peer if it has last reported this epoch.
@@ -83,82 +63,158 @@ func (r *Replica) gaps() []roster.NewStream {
 	return gaps
 }
 
-func (r *Replica) promised() bool {
-	return r.records.promise != nil && r.records.promise.Epoch == r.seating.epoch
+func (r *Replica) latched() bool {
+	return r.records.latch != nil && r.records.latch.Epoch == r.seating.epoch
 }
 
-func (r *Replica) inBlackout() bool {
-	out := len(r.gaps())
-	if out > 0 && r.blackout.waiver != nil {
-		out += len(r.blackout.waiver.Absent)
+func (r *Replica) signedRestart() bool { return r.latched() && len(r.records.latch.Signatures) > 0 }
+
+// committed reports whether this member will sign its latch once all others have
+// latched it. A latch from before the latest waiver is under review.
+func (r *Replica) committed() bool {
+	return r.signedRestart() || (r.latched() && absent(r.records.latch.Waiver) == absent(r.blackout.waiver))
+}
+
+// committed is the same for a peer, under the own waiver.
+func (p *peer) committed(waiver *roster.Change) bool {
+	b := p.report.GetBlackout()
+	return p.blackout.signature != nil || (p.blackout.restart != nil && b.GetLatched() && number(b.GetWaived()) == absent(waiver))
+}
+
+// noQuorum reports whether that many gaps, with the waived, stop all ordering.
+func (r *Replica) noQuorum(gaps int) bool {
+	return gaps > 0 && gaps+absent(r.blackout.waiver) > consensus.Faults(len(r.seating.roster().Members))
+}
+
+func (r *Replica) inBlackout() bool { return r.latched() || r.noQuorum(len(r.gaps())) }
+
+// cosigners returns the other members that a restart needs, and whether all of
+// them have reported in this epoch.
+func (r *Replica) cosigners() (peers []*peer, all bool) {
+	all = true
+	for _, m := range r.seating.roster().Members {
+		if m.Number == r.cfg.Member || r.waived(m.Number) {
+			continue
+		}
+		if p := r.inEpoch(m.Number); p != nil {
+			peers = append(peers, p)
+		} else {
+			all = false
+		}
 	}
-	return r.promised() || out > consensus.Faults(len(r.seating.roster().Members))
+	return peers, all
 }
 
 func (r *Replica) stepBlackout() {
 	b, before, heads := &r.blackout, r.blackout.proposal, r.blackout.heads
+	if b.waiver == nil && r.latched() {
+		b.waiver = r.records.latch.Waiver
+	}
 	if b.waiver != nil && b.waiver.Epoch != r.seating.epoch {
 		b.waiver = nil
 	}
 	b.proposal, b.heads = nil, nil
 	// A vote that is still to come could complete a quorum, and a power cut could
-	// take back a decision. Either would strand those who have signed.
+	// take back a decision. Either would strand those who have latched.
 	idle := r.signer.draft == nil && r.signer.mark != nil && (r.signer.gap || r.mayDraft()) && r.disk.durable >= r.core.Decided()
-	if r.err != nil || r.seating.own == 0 || r.transfer.stranded != 0 || !r.inBlackout() || (!idle && !r.promised()) {
+	if r.err != nil || r.seating.own == 0 || r.transfer.stranded != 0 || !r.inBlackout() || (!idle && !r.latched()) {
 		r.gossip.due = r.gossip.due || before != nil
 		return
 	}
-	b.proposal, b.heads = r.proposeRestart(), r.readHeads()
+	peers, all := r.cosigners()
+	b.proposal, b.heads = r.proposeRestart(peers), r.readHeads()
 	statement := b.proposal.Statement(r.cluster)
 	if before == nil || !bytes.Equal(before.Statement(r.cluster), statement) || !bytes.Equal(heads, b.heads) {
 		r.gossip.due = true
 	}
-	signed := roster.SignedRestart{Restart: b.proposal.Restart, Signatures: roster.Signatures{}, Waiver: b.waiver}
-	for _, m := range r.seating.roster().Members {
-		if m.Number == r.cfg.Member || r.waived(m.Number) {
-			continue
-		}
-		p := r.inEpoch(m.Number)
-		if p == nil || p.blackout.restart == nil || !bytes.Equal(p.blackout.restart.Statement(r.cluster), statement) {
-			return
-		}
-		if p.blackout.signature != nil {
-			signed.Signatures[m.Number] = p.blackout.signature
+	switch {
+	case !all:
+	case r.latched() && !r.committed():
+		r.reviewLatch(peers, statement)
+	case !slices.ContainsFunc(peers, func(p *peer) bool { return !bytes.Equal(p.blackout.statement, statement) }):
+		r.advanceRestart(peers, statement)
+	}
+}
+
+// advanceRestart latches, signs and completes the restart that all propose.
+func (r *Replica) advanceRestart(peers []*peer, statement []byte) {
+	b, committed := &r.blackout, 0
+	for _, p := range peers {
+		if p.committed(b.waiver) {
+			committed++
 		} else if !bytes.Equal(p.report.GetBlackout().GetHeads(), b.heads) {
 			return
 		}
 	}
-	if !r.promised() {
-		// Reports age, so members that each signed what all seemed to propose
-		// could sign different restarts, and none would ever bind.
-		first := slices.IndexFunc(r.seating.roster().Members, func(m roster.Member) bool { return !r.waived(m.Number) })
-		if len(signed.Signatures) == 0 && r.seating.roster().Members[first].Number != r.cfg.Member {
+	if !r.latched() {
+		// Reports age, so members that each latched what all seemed to propose
+		// could latch different restarts with no liar among them.
+		if committed == 0 && len(peers) > 0 && peers[0].number < r.cfg.Member {
 			return
 		}
-		b.proposal.Signatures[r.cfg.Member] = r.cfg.Sign(statement)
-		r.records.promise = b.proposal
+		r.records.latch = &roster.SignedRestart{Restart: *b.proposal, Signatures: roster.Signatures{}, Waiver: b.waiver}
 		r.core.Halt()
 		r.saveRecords()
 	}
-	signed.Signatures[r.cfg.Member] = r.records.promise.Signatures[r.cfg.Member]
+	if committed < len(peers) {
+		return
+	}
+	own := r.records.latch.Signatures
+	if !r.signedRestart() {
+		own[r.cfg.Member] = r.cfg.Sign(statement)
+		r.saveRecords()
+	}
+	signed := roster.SignedRestart{Restart: *b.proposal, Signatures: roster.Signatures{r.cfg.Member: own[r.cfg.Member]}, Waiver: b.waiver}
+	for _, p := range peers {
+		signed.Signatures[p.number] = p.blackout.signature
+	}
 	r.acceptRestart(signed)
 }
 
-// proposeRestart stands by the own signature, else follows another's, which may
-// name a counter value from before a second power cut.
-func (r *Replica) proposeRestart() *roster.SignedRestart {
-	if r.promised() {
-		return r.records.promise
+// reviewLatch keeps a latch under a new waiver if somebody has signed it, and lets
+// go of it once all have the waiver and nobody has.
+func (r *Replica) reviewLatch(peers []*peer, statement []byte) {
+	waiver := r.blackout.waiver
+	switch {
+	case slices.ContainsFunc(peers, func(p *peer) bool { return p.blackout.signature != nil && bytes.Equal(p.blackout.statement, statement) }):
+		r.records.latch.Waiver = waiver
+	case slices.ContainsFunc(peers, func(p *peer) bool { return number(p.report.GetBlackout().GetWaived()) != absent(waiver) }):
+		return
+	default:
+		r.records.latch, r.blackout.proposal = nil, nil
+		r.rebuild(r.core.Snapshot())
 	}
-	own := roster.Restart{Epoch: r.seating.epoch, Instance: r.core.Decided(), Checkpoint: r.tree().Checkpoint(), Streams: r.gaps()}
-	for _, p := range r.peers {
-		theirs := p.blackout.restart
-		if p.blackout.signature != nil && theirs.Epoch == own.Epoch && theirs.Instance == own.Instance && theirs.Checkpoint == own.Checkpoint {
-			own = *theirs
-			break
+	r.saveRecords()
+	r.wake(r.now)
+}
+
+// proposeRestart stands by the own latch, else follows another's.
+func (r *Replica) proposeRestart(peers []*peer) *roster.Restart {
+	if r.latched() {
+		return &r.records.latch.Restart
+	}
+	for _, p := range peers {
+		if p.committed(r.blackout.waiver) && r.soundRestart(p.blackout.restart) {
+			return p.blackout.restart
 		}
 	}
-	return &roster.SignedRestart{Restart: own, Signatures: roster.Signatures{}}
+	return &roster.Restart{Epoch: r.seating.epoch, Instance: r.core.Decided(), Checkpoint: r.tree().Checkpoint(), Streams: r.gaps()}
+}
+
+// soundRestart checks a restart that another member has drawn up. Each signer
+// answers for its own new stream, which may start at a counter value from before a
+// second power cut. It lists more gaps than there are liars, so it closes a real one.
+func (r *Replica) soundRestart(s *roster.Restart) bool {
+	mark, gap := r.gap()
+	last := 0
+	for _, n := range s.Streams {
+		foreign := n.Member == r.cfg.Member && (!gap || n.Origin.ID <= r.ownHead().Mark.ID || n.Origin.ID > mark.ID)
+		if foreign || n.Member <= last || !r.mayStartAlone(n.Member, n.Origin) {
+			return false
+		}
+		last = n.Member
+	}
+	return s.Epoch == r.seating.epoch && s.Instance == r.core.Decided() && s.Checkpoint == r.tree().Checkpoint() && r.noQuorum(len(s.Streams))
 }
 
 func (r *Replica) readHeads() []byte {
@@ -173,72 +229,36 @@ func (r *Replica) readHeads() []byte {
 func (r *Replica) blackoutReport() *wire.Blackout {
 	b := &r.blackout
 	origin, gap := r.gap()
-	if !gap && b.proposal == nil {
+	if !gap && b.proposal == nil && b.waiver == nil {
 		return nil
 	}
-	report := &wire.Blackout{Heads: b.heads}
+	report := &wire.Blackout{Heads: b.heads, Latched: r.committed(), Waived: uint32(absent(b.waiver))}
 	if gap {
 		report.Gap = &origin.ID
 	}
 	if b.proposal != nil {
-		report.Restart = b.proposal.Bytes()
+		s := roster.SignedRestart{Restart: *b.proposal}
+		if r.latched() {
+			s.Signatures = r.records.latch.Signatures
+		}
+		report.Restart = s.Bytes()
 	}
 	return report
 }
 
 func (r *Replica) blackoutReported(p *peer) {
+	report := p.report.GetBlackout()
 	p.blackout = peerBlackout{}
-	if w := r.blackout.waiver; w != nil && p.report.GetEpoch() == w.Epoch {
+	if w := r.blackout.waiver; number(report.GetWaived()) < absent(w) && p.report.GetEpoch() == w.Epoch {
 		r.send(p.number, parcel(wire.Parcel_KIND_WAIVER, w.Bytes()))
 	}
-	encoded := p.report.GetBlackout().GetRestart()
-	if len(encoded) == 0 {
+	if len(report.GetRestart()) == 0 {
 		return
 	}
-	if s, err := roster.ParseSignedRestart(encoded); err == nil {
-		p.blackout.restart = &s.Restart
-		if r.seating.roster().Signed(p.number, s.Statement(r.cluster), s.Signatures[p.number], r.cfg.Verify) {
+	if s, err := roster.ParseSignedRestart(report.GetRestart()); err == nil {
+		p.blackout.restart, p.blackout.statement = &s.Restart, s.Statement(r.cluster)
+		if r.seating.roster().Signed(p.number, p.blackout.statement, s.Signatures[p.number], r.cfg.Verify) {
 			p.blackout.signature = s.Signatures[p.number]
 		}
-	}
-}
-
-func (r *Replica) restartReceived(body []byte) {
-	if s, err := roster.ParseSignedRestart(body); err == nil {
-		r.acceptRestart(s)
-	}
-}
-
-func (r *Replica) acceptRestart(s roster.SignedRestart) {
-	if _, known := r.records.signedRestart(s.Epoch); known || s.Epoch != r.seating.epoch || !r.seating.roster().Binds(s, r.cfg.Verify) {
-		return
-	}
-	r.records.restarts = append(r.records.restarts, s)
-	r.saveRecords()
-	r.wake(r.now)
-}
-
-// obeyRestart runs before each step of the core, in replay too.
-func (r *Replica) obeyRestart() {
-	s := &r.seating
-	restart, ok := r.records.restart(s.epoch)
-	for ; ok && restart.Instance <= r.core.Decided() && r.err == nil; restart, ok = r.records.restart(s.epoch) {
-		if restart.Instance != r.core.Decided() || restart.Checkpoint != r.tree().Checkpoint() {
-			r.fail(fmt.Errorf("the cluster restarted without this member at index %d, and this member has gone on to %d: "+
-				"keep its data folder for the entries in between, and start it with an empty one", restart.Checkpoint.Size, r.tree().Size()))
-			return
-		}
-		for _, n := range restart.Streams {
-			if r.mayStartAlone(n.Member, n.Origin) {
-				s.start(n.Member, n.Origin)
-			}
-		}
-		s.restarts, s.epoch = append(s.restarts, restart), s.epoch+1
-		r.note(Warning, "the cluster has restarted after a blackout, at index %d", restart.Checkpoint.Size)
-		r.core.Abandon()
-		r.rebuild(r.core.Snapshot())
-	}
-	if r.promised() && r.records.promise.Instance <= r.core.Decided() {
-		r.core.Halt()
 	}
 }

@@ -35,8 +35,15 @@ func firstRoster() *roster.Roster {
 // is good.
 func openGullible(tb testing.TB) *Replica {
 	tb.Helper()
+	r := openMember(tb, 1)
+	r.Connected(2)
+	return r
+}
+
+func openMember(tb testing.TB, member int) *Replica {
+	tb.Helper()
 	r, err := Open(vfs.NewMem(), Config{
-		Chain: roster.NewChain(firstRoster()), Member: 1, Key: roster.Key{1},
+		Chain: roster.NewChain(firstRoster()), Member: member, Key: roster.Key{byte(member)},
 		Sign:        func([]byte) []byte { return make([]byte, ed25519.SignatureSize) },
 		Verify:      func(ed25519.PublicKey, []byte, []byte) bool { return true },
 		Verifier:    func(string, []byte) (wormhole.Verifier, error) { return gullible{}, nil },
@@ -48,7 +55,6 @@ func openGullible(tb testing.TB) *Replica {
 		tb.Fatal(err)
 	}
 	tb.Cleanup(func() { _ = r.Close() })
-	r.Connected(2)
 	return r
 }
 
@@ -106,7 +112,7 @@ func FuzzMessage(f *testing.F) {
 
 func FuzzRecords(f *testing.F) {
 	r := openGullible(f)
-	r.records.promise = &roster.SignedRestart{}
+	r.records.latch = &roster.SignedRestart{}
 	r.records.restarts = []roster.SignedRestart{{Waiver: &roster.Change{}}}
 	r.saveRecords()
 	content, err := readFile(r.fs, recordsFile)

@@ -17,8 +17,8 @@ type peer struct {
 	// signatures holds its latest checkpoint signatures, oldest first.
 	signatures []*wire.Endorsement
 	blackout   peerBlackout
-	// rejoined is when its last rejoin was looked at.
-	rejoined time.Time
+	// parcels says, by kind, when its next one may be looked at.
+	parcels [wire.Parcel_KIND_REJOIN + 1]time.Time
 }
 
 // gossip sends reports. A report repeats all that others need to know of this

@@ -13,6 +13,9 @@ import (
 	"github.com/pawl-bft/pawl/wormhole"
 )
 
+// maxHeader has room for the report of the largest cluster.
+const maxHeader = 64 << 10
+
 // Message is a decoded message from another member. The zero value is one that
 // is of no use, and that Receive ignores.
 type Message struct {
@@ -37,6 +40,9 @@ func (in *intake) publish(core *atomicbcast.Machine) {
 // signatures. It may run on any goroutine, so each link can have its own. An
 // error means that the peer is faulty, but is no proof that convinces others.
 func (r *Replica) Decode(e wire.Envelope) (Message, error) {
+	if len(e.Header) > maxHeader {
+		return Message{}, fmt.Errorf("a message header of %d bytes, where the limit is %d", len(e.Header), maxHeader)
+	}
 	m := Message{header: &wire.MemberMessage{}, body: e.Body}
 	if err := proto.Unmarshal(e.Header, m.header); err != nil {
 		return Message{}, fmt.Errorf("a message that does not decode: %w", err)
@@ -121,19 +127,31 @@ func (r *Replica) Receive(from int, m Message) {
 	}
 }
 
+// unpack takes a parcel. Checking one can keep the replica busy for milliseconds,
+// so after one that was of no use, the peer's next ones wait their turn. Its reports
+// and ours make it send again what we lack.
 func (r *Replica) unpack(p *peer, kind wire.Parcel_Kind, body []byte) {
+	if kind < 0 || int(kind) >= len(p.parcels) || r.now.Before(p.parcels[kind]) {
+		return
+	}
+	useful := false
 	switch kind {
 	case wire.Parcel_KIND_CHECKPOINT:
+		before := r.checkpoints.cosigned.Size
 		r.adopt(body)
+		useful = r.checkpoints.cosigned.Size > before
 	case wire.Parcel_KIND_HANDOVER:
-		r.handoverReceived(body)
+		useful = r.handoverReceived(body)
 	case wire.Parcel_KIND_RESTART:
-		r.restartReceived(body)
+		useful = r.restartReceived(body)
 	case wire.Parcel_KIND_WAIVER:
-		r.waiverReceived(body)
+		useful = r.waiverReceived(body)
 	case wire.Parcel_KIND_REJOIN:
 		r.rejoinReceived(p, body)
 	case wire.Parcel_KIND_UNSPECIFIED:
+	}
+	if !useful {
+		p.parcels[kind] = r.now.Add(r.cfg.Timeout / 2)
 	}
 }
 

@@ -25,7 +25,9 @@ const (
 type snapshots struct {
 	// weight has been ordered since the last snapshot, which was of that length.
 	weight, length uint64
-	pending        []*pendingSnapshot
+	// unlisted is the first epoch whose new streams no snapshot's cut has listed.
+	unlisted uint64
+	pending  []*pendingSnapshot
 	// vouched lists the latest snapshots with f+1 signatures, oldest first.
 	vouched []uint64
 	// changed is set when there may be something new to drop.

@@ -21,8 +21,9 @@ const (
 type records struct {
 	chain    roster.Chain
 	restarts []roster.SignedRestart
-	// promise is the last restart that this member has signed.
-	promise *roster.SignedRestart
+	// latch is the last restart that this member has settled on, with the waiver
+	// that it knew then, and its signature once it has signed.
+	latch *roster.SignedRestart
 
 	// handover is the own signature over the roster after the chain's latest,
 	// and signatures all that have been collected for it.
@@ -67,8 +68,8 @@ func (r *Replica) saveRecords() {
 	for _, s := range rs.restarts {
 		w.Bytes(s.Bytes())
 	}
-	if w.Bool(rs.promise != nil); rs.promise != nil {
-		w.Bytes(rs.promise.Bytes())
+	if w.Bool(rs.latch != nil); rs.latch != nil {
+		w.Bytes(rs.latch.Bytes())
 	}
 	r.fail(writeFile(r.fs, recordsFile, w))
 	r.gossip.due = true
@@ -110,7 +111,7 @@ func (rs *records) decode(content []byte, verify roster.Verify) error {
 		if err != nil {
 			return err
 		}
-		rs.promise = &s
+		rs.latch = &s
 	}
 	return rd.Close()
 }
@@ -152,10 +153,12 @@ func (r *Replica) handoverEndorsed(p *peer) {
 	}
 }
 
-func (r *Replica) handoverReceived(body []byte) {
+func (r *Replica) handoverReceived(body []byte) (useful bool) {
+	before := len(r.records.chain)
 	if h, err := roster.ParseHandover(body); err == nil {
 		r.extend(h)
 	}
+	return len(r.records.chain) > before
 }
 
 func (r *Replica) extend(h roster.Handover) {

@@ -48,12 +48,8 @@ func (r *Replica) stepRejoin() {
 	}
 }
 
-// rejoinReceived carries a peer's rejoin, at a pace that a liar cannot raise.
+// rejoinReceived carries a peer's rejoin.
 func (r *Replica) rejoinReceived(p *peer, body []byte) {
-	if r.now.Before(p.rejoined.Add(r.cfg.Timeout)) {
-		return
-	}
-	p.rejoined = r.now
 	b, err := atomicbcast.ParseBatch(body)
 	if err != nil || b.Kind != atomicbcast.Change || !r.authentic([]*atomicbcast.Batch{b})[0] || r.core.Lookup(b.BatchHeader).Verdict != atomicbcast.Ordered {
 		return

@@ -100,6 +100,7 @@ type Replica struct {
 	blackout    blackout
 	rejoin      rejoin
 	gossip      gossip
+	waste       map[int]int
 	untold      []untold
 
 	now time.Time
@@ -112,7 +113,7 @@ type Replica struct {
 // Open recovers a member from its folder: it restores the latest snapshot and
 // replays the frames after it.
 func Open(fs vfs.FS, cfg Config, now time.Time) (*Replica, error) {
-	r := &Replica{cfg: cfg, cluster: cfg.Chain[0].Roster.Cluster, fs: fs, now: now, advanced: now}
+	r := &Replica{cfg: cfg, cluster: cfg.Chain[0].Roster.Cluster, fs: fs, now: now, advanced: now, waste: map[int]int{}}
 	cfg.Store.Cluster, cfg.Store.Member = r.cluster, cfg.Member
 	var report store.Report
 	var err error

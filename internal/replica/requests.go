@@ -21,7 +21,11 @@ func (r *Replica) Submit(b *atomicbcast.Batch) (atomicbcast.Placement, error) {
 	if !r.hasStream() {
 		return atomicbcast.Placement{}, ErrNotOrdering
 	}
-	return atomicbcast.Placement{}, r.core.Submit(b)
+	err := r.core.Submit(b)
+	if errors.Is(err, atomicbcast.ErrOutOfTurn) {
+		return atomicbcast.Placement{Verdict: atomicbcast.OutOfTurn}, nil
+	}
+	return atomicbcast.Placement{}, err
 }
 
 func (r *Replica) hasStream() bool {

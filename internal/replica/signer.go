@@ -52,7 +52,7 @@ func (r *Replica) mayDraft() bool {
 	s := &r.signer
 	return s.greeted && !s.busy && s.draft == nil && s.mark != nil && *s.mark == r.ownHead().Mark &&
 		r.ownHead().Position >= r.store.LastPosition(r.seating.own) &&
-		!r.promised() && !r.transfer.complete() && r.transfer.stranded == 0
+		!r.latched() && !r.transfer.complete() && r.transfer.stranded == 0
 }
 
 // begin writes a draft. The wormhole sees it once the next sync has made it

@@ -55,10 +55,15 @@ func (r *Replica) writeSnapshot(w *store.SnapshotWriter) (store.Manifest, error)
 		return store.Manifest{}, err
 	}
 	info := store.SnapshotInfo{Instance: r.core.Decided(), Size: r.tree().Size(), Cut: map[int]uint64{}, Frontier: r.tree().Frontier().Bytes()}
-	for _, m := range r.intake.Load().group.Members {
-		head, _ := r.core.Ordered(m.Number)
-		info.Cut[m.Number] = head.Position
+	// The store takes a stream for finished once a cut has listed it and a later
+	// one does not. So one that came and went since the last is listed too.
+	for _, s := range r.seating.streams {
+		if s.until == never || s.since >= r.snapshots.unlisted {
+			head, _ := r.core.Ordered(s.number)
+			info.Cut[s.number] = head.Position
+		}
 	}
+	r.snapshots.unlisted = r.seating.epoch + 1
 	return w.Finish(info)
 }
 
@@ -86,7 +91,7 @@ func (r *Replica) restore(manifest *store.Manifest, body io.Reader) error {
 		return err
 	}
 	if r.rebuild(core); r.err == nil && body != nil {
-		r.snapshots.length = manifest.Length
+		r.snapshots.length, r.snapshots.unlisted = manifest.Length, r.seating.epoch+1
 		if current.Size > 0 {
 			r.checkpoints.add(manifest.Instance, r.tree().Checkpoint(), r.seating.signersOf(current.Size))
 		}

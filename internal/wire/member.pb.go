@@ -670,7 +670,11 @@ type Blackout struct {
 	// The restart that it would sign, with its signature once it has.
 	Restart []byte `protobuf:"bytes,2,opt,name=restart,proto3" json:"restart,omitempty"`
 	// A hash of how far it has read each stream.
-	Heads         []byte `protobuf:"bytes,3,opt,name=heads,proto3" json:"heads,omitempty"`
+	Heads []byte `protobuf:"bytes,3,opt,name=heads,proto3" json:"heads,omitempty"`
+	// Set if it will sign that restart, once all others say so too.
+	Latched bool `protobuf:"varint,4,opt,name=latched,proto3" json:"latched,omitempty"`
+	// How many members the newest waiver that it has names.
+	Waived        uint32 `protobuf:"varint,5,opt,name=waived,proto3" json:"waived,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -724,6 +728,20 @@ func (x *Blackout) GetHeads() []byte {
 		return x.Heads
 	}
 	return nil
+}
+
+func (x *Blackout) GetLatched() bool {
+	if x != nil {
+		return x.Latched
+	}
+	return false
+}
+
+func (x *Blackout) GetWaived() uint32 {
+	if x != nil {
+		return x.Waived
+	}
+	return 0
 }
 
 // The envelope's body is a record that proves itself.
@@ -956,11 +974,13 @@ const file_internal_wire_member_proto_rawDesc = "" +
 	"\x04last\x18\x03 \x01(\x04R\x04last\"E\n" +
 	"\vEndorsement\x12\x18\n" +
 	"\asubject\x18\x01 \x01(\x04R\asubject\x12\x1c\n" +
-	"\tsignature\x18\x02 \x01(\fR\tsignature\"Y\n" +
+	"\tsignature\x18\x02 \x01(\fR\tsignature\"\x8b\x01\n" +
 	"\bBlackout\x12\x15\n" +
 	"\x03gap\x18\x01 \x01(\x04H\x00R\x03gap\x88\x01\x01\x12\x18\n" +
 	"\arestart\x18\x02 \x01(\fR\arestart\x12\x14\n" +
-	"\x05heads\x18\x03 \x01(\fR\x05headsB\x06\n" +
+	"\x05heads\x18\x03 \x01(\fR\x05heads\x12\x18\n" +
+	"\alatched\x18\x04 \x01(\bR\alatched\x12\x16\n" +
+	"\x06waived\x18\x05 \x01(\rR\x06waivedB\x06\n" +
 	"\x04_gap\"\xb3\x01\n" +
 	"\x06Parcel\x12/\n" +
 	"\x04kind\x18\x01 \x01(\x0e2\x1b.pawl.member.v1.Parcel.KindR\x04kind\"x\n" +
