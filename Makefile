@@ -17,7 +17,7 @@ export PATH := $(PATH):/usr/sbin:/sbin
 .PHONY: build install test test-needs lint fuzz generate clean
 
 build:
-	CGO_ENABLED=0 go build -buildvcs=auto -o bin/pawl ./cmd/node
+	CGO_ENABLED=0 go build -o bin/pawl ./cmd/node
 
 # "go install" would name the program after its folder, and shadow Node.js.
 install: build

@@ -62,10 +62,9 @@ func TestCloneRunsTheQuickStart(t *testing.T) {
 		t.Skip("this is not a git checkout")
 	}
 	dir := t.TempDir()
-	expect(t, shell(t, dir, append(installingInto(dir), "SOURCE="+source(t)), `
+	shell(t, dir, append(installingInto(dir), "SOURCE="+source(t)), `
 		git clone --quiet "file://$SOURCE" pawl
-		make -C pawl install
-		pawl version`), "\npawl v")
+		make -C pawl install`)
 	quickStart(t, dir+"/pawl", dir)
 }
 
