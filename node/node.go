@@ -132,7 +132,8 @@ func (n *Node) Close() error {
 // Agree proposes a value in a named, one-shot agreement, and waits for the
 // decision, which is the same at every member and for ever. The protocol is "mr",
 // for any value, or "bo", for "0" or "1". A decision takes the proposals of a
-// majority of the members. If ctx ends first, the proposal still stands.
+// majority of the members. If ctx ends first, the proposal may still count.
+// Call it again to be sure: a restart or a change of members forgets it.
 func (n *Node) Agree(ctx context.Context, protocol, name string, value []byte) ([]byte, error) {
 	return backend{n.loop}.Agree(ctx, protocol, name, value)
 }

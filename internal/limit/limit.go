@@ -29,9 +29,10 @@ const (
 	// agreements each.
 	FrameVotes = 16
 
-	// BatchOverhead and MessageOverhead are added to a batch's size to give its
-	// weight. They stand for the signature check and the hashes that it costs.
-	BatchOverhead   = 2 << 10
+	// BatchOverhead is added to a batch's size to give its weight. It stands for
+	// the signature check.
+	BatchOverhead = 2 << 10
+	// MessageOverhead is added for each of its messages, and stands for a hash.
 	MessageOverhead = 32
 	// FrameOverhead stands for a certificate check, in the weight between
 	// snapshots.
