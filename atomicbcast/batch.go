@@ -7,9 +7,11 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"slices"
 
 	"github.com/pawl-bft/pawl/internal/edsig"
 	"github.com/pawl-bft/pawl/internal/limit"
+	"github.com/pawl-bft/pawl/internal/twinhash"
 )
 
 // ErrMalformed reports bytes that are not a batch, or not a frame's payload.
@@ -96,20 +98,32 @@ func NewBatch(cluster [32]byte, h BatchHeader, messages [][]byte, sign func(stat
 // ParseBatch decodes and hashes a batch, which keeps b. It leaves the signature
 // unchecked. Each batch has exactly one encoding.
 func ParseBatch(b []byte) (*Batch, error) {
-	h, count, err := scanBatch(b)
+	h, count, err := parseHeader(b)
 	if err != nil {
 		return nil, err
 	}
-	batch := &Batch{BatchHeader: h, encoded: b, leaves: make([][sha256.Size]byte, 0, count)}
+	batch := &Batch{BatchHeader: h, encoded: b, leaves: make([][sha256.Size]byte, count)}
+	var hasher twinhash.Hasher
+	err = walk(h, count, b, func(e Entry) bool {
+		e.hashLeaf(&hasher, &batch.leaves[e.Sequence-h.Sequence])
+		return true
+	})
+	if err != nil {
+		return nil, err
+	}
+	hasher.Flush()
 	// The batch's hash is taken over its leaves, so that one pass over the
 	// messages serves the client's signature, the frame's certificate and the
 	// log's Merkle tree.
 	whole := sha256.New()
 	whole.Write(b[:batchHeaderSize])
-	var leaves leafHasher
-	for entry := range entries(h, b) {
-		batch.leaves = append(batch.leaves, leaves.sum(entry))
-		whole.Write(batch.leaves[len(batch.leaves)-1][:])
+	const step = 32
+	for leaves := range slices.Chunk(batch.leaves, step) {
+		var buffer [step * sha256.Size]byte
+		for i := range leaves {
+			copy(buffer[i*sha256.Size:], leaves[i][:])
+		}
+		whole.Write(buffer[:len(leaves)*sha256.Size])
 	}
 	whole.Sum(batch.sum[:0])
 	return batch, nil
@@ -118,11 +132,14 @@ func ParseBatch(b []byte) (*Batch, error) {
 // BatchEntries returns the entries of an encoded batch without hashing them.
 // Their data aliases b.
 func BatchEntries(b []byte) (iter.Seq[Entry], error) {
-	h, _, err := scanBatch(b)
+	h, count, err := parseHeader(b)
+	if err == nil {
+		err = walk(h, count, b, func(Entry) bool { return true })
+	}
 	if err != nil {
 		return nil, err
 	}
-	return entries(h, b), nil
+	return entries(h, count, b), nil
 }
 
 // Bytes returns the encoded batch.
@@ -155,19 +172,20 @@ func Authentic(cluster [32]byte, batches []*Batch) []bool {
 	return edsig.VerifyClients(claims)
 }
 
-// scanBatch checks the whole encoding, and returns the header and the count.
-func scanBatch(b []byte) (BatchHeader, int, error) {
-	fail := func(format string, numbers ...int) (BatchHeader, int, error) {
-		return BatchHeader{}, 0, fmt.Errorf("%w batch: "+format, ErrMalformed, numbers[0], numbers[1])
-	}
+func malformedBatch(format string, got, limit int) error {
+	return fmt.Errorf("%w batch: "+format, ErrMalformed, got, limit)
+}
+
+// parseHeader returns a batch's header, and how many messages it claims to hold.
+func parseHeader(b []byte) (h BatchHeader, count int, err error) {
 	if len(b) < batchPrefixSize || len(b) > limit.BatchSize {
-		return fail("%d bytes, where the limit is %d", len(b), limit.BatchSize)
+		return h, 0, malformedBatch("%d bytes, where the limit is %d", len(b), limit.BatchSize)
 	}
 	if b[0] != batchVersion {
-		return fail("version %d, where this release reads %d", int(b[0]), batchVersion)
+		return h, 0, malformedBatch("version %d, where this release reads %d", int(b[0]), batchVersion)
 	}
 	numbers := b[2+ed25519.PublicKeySize:]
-	h := BatchHeader{
+	h = BatchHeader{
 		Kind: Kind(b[1]),
 		Session: Session{
 			Client: ClientKey(b[2:]),
@@ -183,39 +201,39 @@ func scanBatch(b []byte) (BatchHeader, int, error) {
 	case Command, Change:
 		most = 1
 	default:
-		return fail("kind %d, where the highest is %d", int(h.Kind), int(Change))
+		return h, 0, malformedBatch("kind %d, where the highest is %d", int(h.Kind), int(Change))
 	}
 	if count < 1 || count > most {
-		return fail("%d messages, where it may hold 1 to %d", count, most)
-	}
-	rest := b[batchPrefixSize:]
-	for i := range count {
-		size, n := binary.Uvarint(rest)
-		if n <= 0 || (n > 1 && rest[n-1] == 0) || size > uint64(len(rest)-n) {
-			return fail("message %d of %d has a bad length", i+1, count)
-		}
-		if size > limit.MessageSize {
-			return fail("a message of %d bytes, where the limit is %d", int(size), limit.MessageSize)
-		}
-		rest = rest[n+int(size):]
-	}
-	if len(rest) > 0 {
-		return fail("%d bytes follow its %d messages", len(rest), count)
+		return h, 0, malformedBatch("%d messages, where it may hold 1 to %d", count, most)
 	}
 	return h, count, nil
 }
 
-// entries walks a batch that scanBatch has passed.
-func entries(h BatchHeader, b []byte) iter.Seq[Entry] {
-	return func(yield func(Entry) bool) {
-		e := Entry{Kind: h.Kind, Client: h.Session.Client, Nonce: h.Session.Nonce, Sequence: h.Sequence}
-		for rest := b[batchPrefixSize:]; len(rest) > 0; e.Sequence++ {
-			size, n := binary.Uvarint(rest)
-			end := n + int(size)
-			e.Data, rest = rest[n:end:end], rest[end:]
-			if !yield(e) {
-				return
-			}
+// walk checks a batch's messages, and visits each until visit returns false.
+func walk(h BatchHeader, count int, b []byte, visit func(Entry) bool) error {
+	e := Entry{Kind: h.Kind, Client: h.Session.Client, Nonce: h.Session.Nonce, Sequence: h.Sequence}
+	rest := b[batchPrefixSize:]
+	for i := range count {
+		size, n := binary.Uvarint(rest)
+		if n <= 0 || (n > 1 && rest[n-1] == 0) || size > uint64(len(rest)-n) {
+			return malformedBatch("message %d of %d has a bad length", i+1, count)
 		}
+		if size > limit.MessageSize {
+			return malformedBatch("a message of %d bytes, where the limit is %d", int(size), limit.MessageSize)
+		}
+		end := n + int(size)
+		if e.Data, rest = rest[n:end:end], rest[end:]; !visit(e) {
+			return nil
+		}
+		e.Sequence++
 	}
+	if len(rest) > 0 {
+		return malformedBatch("%d bytes follow its %d messages", len(rest), count)
+	}
+	return nil
+}
+
+// entries walks a batch that has been checked.
+func entries(h BatchHeader, count int, b []byte) iter.Seq[Entry] {
+	return func(yield func(Entry) bool) { _ = walk(h, count, b, yield) }
 }

@@ -3,9 +3,16 @@ package atomicbcast
 import (
 	"crypto/sha256"
 	"encoding/binary"
+
+	"github.com/pawl-bft/pawl/internal/twinhash"
 )
 
-const entryVersion = 1
+const (
+	entryVersion = 1
+	leafPrefix   = 0x00
+	// prefix, version, kind, client, nonce, sequence
+	leafHeaderSize = 1 + 1 + 1 + len(ClientKey{}) + 8 + 8
+)
 
 // Entry is one message as the log holds it. Its nonce and sequence make it
 // unique, so a proof for it cannot be passed off for an equal message.
@@ -29,27 +36,21 @@ func (e Entry) AppendRecord(b []byte) []byte {
 }
 
 // Leaf returns the RFC 6962 leaf hash of the entry's record.
-func (e Entry) Leaf() [sha256.Size]byte {
-	var h leafHasher
-	return h.sum(e)
-}
-
-// leafHasher hashes many entries through one buffer.
-type leafHasher struct {
-	buffer [1024]byte
-}
-
-func (l *leafHasher) sum(e Entry) (leaf [sha256.Size]byte) {
-	const leafPrefix, headerRoom = 0x00, 64
-	start := append(l.buffer[:0], leafPrefix)
-	if len(e.Data) <= len(l.buffer)-headerRoom {
-		return sha256.Sum256(e.AppendRecord(start))
-	}
+func (e Entry) Leaf() (leaf [sha256.Size]byte) {
 	data := e.Data
 	e.Data = nil
 	h := sha256.New()
-	h.Write(e.AppendRecord(start))
+	h.Write(e.AppendRecord(append(make([]byte, 0, leafHeaderSize), leafPrefix)))
 	h.Write(data)
 	h.Sum(leaf[:0])
 	return leaf
+}
+
+// hashLeaf is Leaf for many entries. The hash is there once h is flushed.
+func (e Entry) hashLeaf(h *twinhash.Hasher, leaf *[sha256.Size]byte) {
+	if leafHeaderSize+len(e.Data) > twinhash.MaxInput {
+		*leaf = e.Leaf()
+		return
+	}
+	h.Sum(leaf, len(e.AppendRecord(append(h.Buffer(), leafPrefix))))
 }

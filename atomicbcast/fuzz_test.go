@@ -14,7 +14,7 @@ func FuzzParseBatch(f *testing.F) {
 			return
 		}
 		var messages [][]byte
-		for e := range entries(b.BatchHeader, encoded) {
+		for e := range entries(b.BatchHeader, b.Len(), encoded) {
 			if e.Leaf() != b.Leaves()[len(messages)] {
 				t.Fatal("an entry does not hash to its leaf")
 			}

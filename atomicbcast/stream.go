@@ -172,7 +172,7 @@ func newDelivery(sender int, position uint64, c carried) Delivery {
 		authentic:   c.authentic,
 	}
 	if c.Kind != Plain {
-		for entry := range entries(c.BatchHeader, c.encoded) {
+		for entry := range entries(c.BatchHeader, c.Len(), c.encoded) {
 			d.Data = bytes.Clone(entry.Data)
 		}
 	}

@@ -7,6 +7,9 @@ import (
 	"errors"
 	"fmt"
 	"math/bits"
+	"slices"
+
+	"github.com/pawl-bft/pawl/internal/twinhash"
 )
 
 // Hash is a leaf or a node of the tree.
@@ -19,12 +22,26 @@ const MaxSize = 1 << 61
 // ErrProof reports a proof that does not lead to the checkpoint's root.
 var ErrProof = errors.New("the proof does not match the checkpoint")
 
+const nodePrefix = 0x01
+
 func parent(left, right Hash) Hash {
-	const nodePrefix = 0x01
 	b := [1 + 2*sha256.Size]byte{nodePrefix}
 	copy(b[1:], left[:])
 	copy(b[1+sha256.Size:], right[:])
 	return sha256.Sum256(b[:])
+}
+
+// pairUp replaces each two nodes with their parent, and returns those and any
+// node left over at the end.
+func pairUp(nodes []Hash) (parents, odd []Hash) {
+	var h twinhash.Hasher
+	half := len(nodes) / 2
+	for i := range half {
+		input := append(append(append(h.Buffer(), nodePrefix), nodes[2*i][:]...), nodes[2*i+1][:]...)
+		h.Sum(&nodes[i], len(input))
+	}
+	h.Flush()
+	return nodes[:half], nodes[2*half:]
 }
 
 // split returns how many of n > 1 leaves lie in the left subtree.
@@ -38,8 +55,12 @@ func RootOf(leaves []Hash) Hash {
 	case 1:
 		return leaves[0]
 	}
-	k := split(uint64(len(leaves)))
-	return parent(RootOf(leaves[:k]), RootOf(leaves[k:]))
+	nodes := slices.Clone(leaves)
+	for len(nodes) > 1 {
+		parents, odd := pairUp(nodes)
+		nodes = append(parents, odd...)
+	}
+	return nodes[0]
 }
 
 // JoinHashes lays hashes end to end, as they travel on the wire.

@@ -33,7 +33,8 @@ type Storage interface {
 }
 
 // Tree is an append-only Merkle tree. One goroutine appends, while any number
-// read. A reader never holds the lock while it waits for storage.
+// read. Nobody holds the lock while waiting for storage, so a stalled disk does not
+// keep a member from saying so.
 type Tree struct {
 	storage Storage
 
@@ -42,7 +43,10 @@ type Tree struct {
 	edge     Frontier
 	cache    []ring
 	capacity uint64
-	failed   error
+
+	// These belong to the goroutine that appends.
+	failed  error
+	scratch []Hash
 }
 
 // NewTree returns a tree that stands at current. Storage holds everything from
@@ -63,32 +67,51 @@ func NewTree(storage Storage, base, current Frontier) (*Tree, error) {
 
 // Append adds leaves. After an error the tree takes no more.
 func (t *Tree) Append(leaves []Hash) error {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	for i := 0; i < len(leaves) && t.failed == nil; i++ {
-		t.failed = t.appendLeaf(leaves[i])
+	if t.failed == nil {
+		t.failed = t.append(leaves)
 	}
 	return t.failed
 }
 
-func (t *Tree) appendLeaf(h Hash) error {
-	stack := t.edge.Hashes
-	for level, index := 0, t.edge.Size; ; level, index = level+1, index>>1 {
-		for len(t.cache) <= level {
-			t.cache = append(t.cache, ring{origin: index, next: index, capacity: max(t.capacity>>level, 2)})
+// append works level by level, so that a level's hashes can be computed together.
+func (t *Tree) append(leaves []Hash) error {
+	left, right := slices.Clone(t.edge.Hashes), []Hash(nil)
+	// The first slot is for the frontier's node, where a level starts with a right child.
+	t.scratch = append(append(t.scratch[:0], Hash{}), leaves...)
+	nodes := t.scratch[1:]
+	for level, index := 0, t.edge.Size; len(nodes) > 0; level, index = level+1, index>>1 {
+		if err := t.keep(level, index, nodes); err != nil {
+			return err
 		}
-		t.cache[level].push(h)
-		if level >= StoredLevel {
-			if err := t.storage.AppendHash(level, index, h); err != nil {
-				return fmt.Errorf("store Merkle node %d of level %d: %w", index, level, err)
-			}
+		if index&1 == 1 {
+			t.scratch[0], left, nodes = left[len(left)-1], left[:len(left)-1], t.scratch[:1+len(nodes)]
 		}
-		if index&1 == 0 {
-			break
-		}
-		h, stack = parent(stack[len(stack)-1], h), stack[:len(stack)-1]
+		parents, odd := pairUp(nodes)
+		right = append(right, odd...)
+		nodes = t.scratch[1:][:copy(t.scratch[1:], parents)]
 	}
-	t.edge = Frontier{Size: t.edge.Size + 1, Hashes: append(stack, h)}
+	slices.Reverse(right)
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.edge = Frontier{Size: t.edge.Size + uint64(len(leaves)), Hashes: append(left, right...)}
+	return nil
+}
+
+// keep caches and stores a level's new nodes, the first of which has that index.
+func (t *Tree) keep(level int, index uint64, nodes []Hash) error {
+	for i := 0; level >= StoredLevel && i < len(nodes); i++ {
+		if err := t.storage.AppendHash(level, index+uint64(i), nodes[i]); err != nil {
+			return fmt.Errorf("store Merkle node %d of level %d: %w", index+uint64(i), level, err)
+		}
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if len(t.cache) == level {
+		t.cache = append(t.cache, ring{origin: index, next: index, capacity: max(t.capacity>>level, 2)})
+	}
+	for _, h := range nodes {
+		t.cache[level].push(h)
+	}
 	return nil
 }
 
