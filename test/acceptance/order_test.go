@@ -100,8 +100,9 @@ func TestAMinorityTimesOut(t *testing.T) {
 func TestAnIdleClusterLeavesItsTPMsAlone(t *testing.T) {
 	t.Parallel()
 	c := harness.New(t, harness.Options{})
+	watched := c.Nodes
 	answered := func() (bytes int64) {
-		for _, n := range c.Nodes {
+		for _, n := range watched {
 			bytes += n.TPM.Answered()
 		}
 		return bytes
@@ -126,6 +127,8 @@ func TestAnIdleClusterLeavesItsTPMsAlone(t *testing.T) {
 	if settled := idle(); !settled && !idle() {
 		t.Error("the TPMs of an idle cluster answer commands")
 	}
+	// Member 3's own swtpm may write about the connection that it loses.
+	watched = c.Nodes[:2]
 	if c.Node(3).Kill(); !idle() {
 		t.Error("the TPMs of an idle cluster answer commands while a member is down")
 	}
