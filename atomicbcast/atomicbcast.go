@@ -53,7 +53,7 @@ type Machine struct {
 	instance          uint64
 	current, previous *mr2fbc.Instance
 
-	halted bool
+	halted, quiet bool
 
 	sessions   sessions
 	agreements agreements
@@ -142,6 +142,10 @@ func (m *Machine) Abandon() {
 	m.begin()
 }
 
+// Quiet reports that the last step left nothing to say, now or on a timer. The
+// machine then drafts only if it is given something new.
+func (m *Machine) Quiet() bool { return m.quiet }
+
 // Decided returns the last decided instance, or 0.
 func (m *Machine) Decided() uint64 { return m.instance - 1 }
 
@@ -162,10 +166,12 @@ func (m *Machine) Step(now time.Time, mayDraft bool) Effects {
 	var e Effects
 	m.read(now, &e)
 	if value, ok := m.current.Decision(); ok && !m.halted {
-		e.Decision = m.deliver(value)
+		e.Decision, m.quiet = m.deliver(value), false
+		m.author.crowd, m.author.decided = len(e.Decision.Batches), now
 		return e
 	}
 	draft, again := m.compose(now, mayDraft)
+	m.quiet = mayDraft && draft == nil && again.IsZero()
 	again = earliest(again, m.fetchProposed(now))
 	e.Effects, e.Draft = m.rb.Step(now), draft
 	e.Again = earliest(e.Again, again)

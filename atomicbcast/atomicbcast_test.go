@@ -344,3 +344,45 @@ func TestBatchWithoutAPredecessorIsNotCarried(t *testing.T) {
 		t.Errorf("a pipeline is refused: %v", err)
 	}
 }
+
+func TestSpareVoteWaitsForTheQuorumBeforeIt(t *testing.T) {
+	for _, suspected := range []bool{false, true} {
+		f := newFixture(t)
+		if suspected {
+			f.detector.Suspect(2, f.now)
+		}
+		cut := Cut{1, 0, 0}
+		f.write(1, NewPayload([]Vote{proposal(1, 1, cut), vote(1, 1, cut)}, nil, []*Batch{batch(t, header(1, 0), "a")}).Bytes())
+		if votes := f.step(true).Draft != nil; votes != suspected {
+			t.Errorf("with member 2 suspected: %v, member 3 votes at once: %v", suspected, votes)
+		}
+		if f.Quiet() {
+			t.Error("a member with a vote to come is quiet, so a restart could go ahead of it")
+		}
+		if f.now = f.now.Add(f.cfg.Timeout / 8); f.step(true).Draft == nil {
+			t.Error("member 3 does not step in")
+		}
+	}
+}
+
+func TestOnlyACrowdPutsOffTheNextInstance(t *testing.T) {
+	for clients, waits := range map[uint64]bool{1: false, 100: true} {
+		f := newFixture(t)
+		var batches []*Batch
+		for nonce := range clients {
+			batches = append(batches, batch(t, header(nonce, 0), "m"))
+		}
+		f.carry(1, batches...)
+		f.order()
+		if err := f.Submit(batch(t, header(0, 1), "next")); err != nil {
+			t.Fatal(err)
+		}
+		e := f.step(true)
+		if (e.Draft == nil) != waits {
+			t.Errorf("after %d batches, the member waits: %v", clients, !waits)
+		}
+		if f.now = f.now.Add(f.cfg.Timeout / 8); waits && f.step(true).Draft == nil {
+			t.Error("the member waits too long")
+		}
+	}
+}

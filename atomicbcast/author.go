@@ -27,7 +27,13 @@ type author struct {
 	// waitingSince and waitingIn say when the queue last stopped being empty.
 	waitingSince time.Time
 	waitingIn    uint64
-	pace         pace
+	// crowd counts the batches of the last decision, which was made at decided.
+	crowd   int
+	decided time.Time
+	// standingBy is the instance in which a vote has been held back since stoodBy.
+	standingBy uint64
+	stoodBy    time.Time
+	pace       pace
 }
 
 // compose runs the timers, and returns a draft if one is allowed and worth a
@@ -56,6 +62,16 @@ func (m *Machine) compose(now time.Time, mayDraft bool) (*rbcast.Draft[*Payload]
 	speaks := len(votes)+len(motions) > 0
 	if !mayDraft || (!speaks && !batches) {
 		return nil, again
+	}
+	if proposes := len(votes) == 2; proposes || !speaks {
+		if due := m.gather(now); !due.IsZero() {
+			return nil, earliest(again, due)
+		}
+	}
+	if !batches && len(motions) == 0 {
+		if due := m.standBy(votes, now); !due.IsZero() {
+			return nil, earliest(again, due)
+		}
 	}
 	if running && !speaks {
 		if due := m.linger(now); !due.IsZero() {
@@ -97,41 +113,4 @@ func (m *Machine) nextVotes(now time.Time) ([]Vote, time.Time) {
 		votes[i] = Vote{Instance: m.instance, Message: msg}
 	}
 	return votes, time.Time{}
-}
-
-// linger holds batches back while an instance runs, to ride with the vote that
-// is about to follow. A frame of their own would cost a signature and keep that
-// vote waiting. It returns until when, or the zero time to send them now.
-func (m *Machine) linger(now time.Time) time.Time {
-	a := &m.author
-	if a.waitingSince.IsZero() {
-		a.waitingSince, a.waitingIn = now, m.instance
-	}
-	// A member too slow to get a vote in would otherwise never send.
-	passedOver := m.instance >= a.waitingIn+2
-	due := a.waitingSince.Add(m.cfg.Timeout)
-	if a.queue.weight >= frameWeight || passedOver || !now.Before(due) {
-		return time.Time{}
-	}
-	return due
-}
-
-// pace delays a message by how many came before it without a result.
-type pace struct {
-	id    voteID
-	since time.Time
-}
-
-// due returns when the message may go, or the zero time if it may now.
-func (p *pace) due(id voteID, before int, now time.Time) time.Time {
-	if before <= freeVotes {
-		return time.Time{}
-	}
-	if p.id != id {
-		p.id, p.since = id, now
-	}
-	if due := p.since.Add(time.Duration(before-freeVotes) * paceStep); now.Before(due) {
-		return due
-	}
-	return time.Time{}
 }

@@ -57,6 +57,9 @@ func (d *Detector) Signed(took time.Duration) {
 	d.signing += (took - d.signing) / 4
 }
 
+// Signing returns how long the own wormhole has lately taken over a signature.
+func (d *Detector) Signing() time.Duration { return d.signing }
+
 // SetStarved says whether instances keep deciding without some correct member's
 // work. That is a sign of timeouts too short, though no instance runs long.
 func (d *Detector) SetStarved(starved bool) { d.starved = starved }

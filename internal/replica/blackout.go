@@ -116,7 +116,7 @@ func (r *Replica) stepBlackout() {
 	b.proposal, b.heads = nil, nil
 	// A vote that is still to come could complete a quorum, and a power cut could
 	// take back a decision. Either would strand those who have latched.
-	idle := r.signer.draft == nil && r.signer.mark != nil && (r.signer.gap || r.mayDraft()) && r.disk.durable >= r.core.Decided()
+	idle := r.signer.draft == nil && r.signer.mark != nil && (r.signer.gap || (r.mayDraft() && r.core.Quiet())) && r.disk.durable >= r.core.Decided()
 	if r.err != nil || r.seating.own == 0 || r.transfer.stranded != 0 || !r.inBlackout() || (!idle && !r.latched()) {
 		r.gossip.due = r.gossip.due || before != nil
 		return

@@ -24,6 +24,8 @@ type Effects struct {
 
 	// Sync asks for Store().Sync, and then Synced.
 	Sync bool
+	// Drafted hints that Sign will follow the next sync.
+	Drafted bool
 	// Sign asks for the wormhole's Sign, and then Certified.
 	Sign *Signing
 	// Mark asks for the wormhole's Mark, and then Marked.

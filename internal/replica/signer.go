@@ -59,6 +59,7 @@ func (r *Replica) mayDraft() bool {
 // durable, along with every frame that justifies its votes.
 func (r *Replica) begin(d rbcast.Draft[*atomicbcast.Payload]) {
 	r.fail(r.store.AppendDraft(r.seating.own, d.Position, d.Payload.Bytes()))
+	r.out.Drafted = true
 	r.signer.draft = &draft{Draft: d, stream: r.seating.own, group: r.intake.Load().group}
 }
 

@@ -176,8 +176,8 @@ func TestCost(t *testing.T) {
 		play       func(*sim.World) cost
 		want       [2]cost
 	}{
-		{"Pawl, through the coordinator", 2, costOfPawl(1), [2]cost{{2, 6}, {2, 20}}},
-		{"Pawl, through another member", 2, costOfPawl(2), [2]cost{{3, 8}, {3, 24}}},
+		{"Pawl, through the coordinator", 2, costOfPawl(1), [2]cost{{2, 4}, {2, 12}}},
+		{"Pawl, through another member", 2, costOfPawl(2), [2]cost{{3, 6}, {3, 16}}},
 		{"VR, bare", 2, costOfRequest(substrate{redundancy: 2}), [2]cost{{3, 6}, {3, 12}}},
 		{"VR on wormholes", 2, costOfRequest(onWormholes), [2]cost{{3, 22}, {3, 76}}},
 		{"VR on OARcast", 3, costOfRequest(onOARcast), [2]cost{{6, 81}, {9, 366}}},

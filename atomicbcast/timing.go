@@ -1,0 +1,99 @@
+package atomicbcast
+
+import (
+	"time"
+
+	"github.com/pawl-bft/pawl/consensus"
+	"github.com/pawl-bft/pawl/internal/limit"
+)
+
+// This file holds the reasons to put off a frame. Each ends by itself, so they
+// trade a little latency for signatures and never cost progress.
+
+// linger holds batches back while an instance runs, to ride with the vote that
+// is about to follow. A frame of their own would cost a signature and keep that
+// vote waiting. It returns until when, or the zero time to send them now.
+func (m *Machine) linger(now time.Time) time.Time {
+	a := &m.author
+	if a.waitingSince.IsZero() {
+		a.waitingSince, a.waitingIn = now, m.instance
+	}
+	// A member too slow to get a vote in would otherwise never send.
+	passedOver := m.instance >= a.waitingIn+2
+	due := a.waitingSince.Add(m.cfg.Timeout)
+	if a.queue.weight >= m.worthAFrame() || passedOver || !now.Before(due) {
+		return time.Time{}
+	}
+	return due
+}
+
+// worthAFrame is the weight of batches that is sent without waiting for a vote. Many
+// small frames let the network, the hashing and the disks work at once, but only
+// a quick wormhole can afford them.
+func (m *Machine) worthAFrame() int {
+	const perMiB = 8 * time.Millisecond
+	return int(min(frameWeight, max(1, m.detector.Signing()/perMiB)<<20))
+}
+
+// gather puts off the next instance for a moment after one that ordered a crowd of
+// batches. Their clients are about to send again, and can then share its
+// signatures. It returns until when, or the zero time to go on now.
+func (m *Machine) gather(now time.Time) time.Time {
+	const few, each = 8, 150 * time.Microsecond
+	a := &m.author
+	due := a.decided.Add(min(time.Duration(a.crowd)*each, m.cfg.Timeout/8))
+	if a.crowd <= few || a.queue.weight >= m.worthAFrame() || !now.Before(due) {
+		return time.Time{}
+	}
+	return due
+}
+
+// standBy holds back a vote that a quorum can do without, which spares a third of
+// the signatures in a quiet cluster. The members next in turn after the coordinator
+// vote at once, and the others only if that has not decided. It returns until
+// when, or the zero time to vote now.
+func (m *Machine) standBy(votes []Vote, now time.Time) time.Time {
+	if len(votes) != 1 || votes[0].Round != 1 || votes[0].Bottom {
+		return time.Time{}
+	}
+	a, n, before, weight := &m.author, len(m.streams), 0, 0
+	for slot := m.current.Coordinator(1); slot != m.self.slot; slot = slot%n + 1 {
+		if !m.detector.Suspected(slot) {
+			before++
+		}
+	}
+	for _, s := range m.streams {
+		weight += s.weight
+	}
+	// Under load the others' wormholes and disks may be busy.
+	if before < consensus.Quorum(n) || weight > limit.MessageSize {
+		return time.Time{}
+	}
+	if a.standingBy != m.instance {
+		a.standingBy, a.stoodBy = m.instance, now
+	}
+	if due := a.stoodBy.Add(m.cfg.Timeout/16 + 2*m.detector.Signing()); now.Before(due) {
+		return due
+	}
+	return time.Time{}
+}
+
+// pace delays a message by how many came before it without a result.
+type pace struct {
+	id    voteID
+	since time.Time
+}
+
+// due returns when the message may go, or the zero time if it may now.
+func (p *pace) due(id voteID, before int, now time.Time) time.Time {
+	if before <= freeVotes {
+		return time.Time{}
+	}
+	if p.id != id {
+		p.id, p.since = id, now
+	}
+	if due := p.since.Add(time.Duration(before-freeVotes) * paceStep); now.Before(due) {
+		return due
+	}
+	return time.Time{}
+}
