@@ -11,6 +11,7 @@ import (
 	"os"
 	"os/signal"
 	"regexp"
+	"runtime"
 	"slices"
 	"strconv"
 	"strings"
@@ -33,7 +34,10 @@ type settings struct {
 func main() {
 	log.SetFlags(0)
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	// As in pawl bench, so that the collector does not run all the time on a small heap.
+	heapFloor := make([]byte, 32<<20)
 	err := run(ctx, parseFlags())
+	runtime.KeepAlive(heapFloor)
 	stop()
 	if err != nil {
 		log.Fatal("bench: ", err)
@@ -41,7 +45,7 @@ func main() {
 }
 
 func parseFlags() *settings {
-	o := &settings{windows: []int{256, 2048, 8192, 32768, 65536}}
+	o := &settings{windows: []int{256, 2048, 8192, 32768, 49152, 65536}}
 	flag.Func("only", "measure only the cases whose names match this `regexp`", func(text string) (err error) {
 		o.only, err = regexp.Compile(text)
 		return err

@@ -223,6 +223,7 @@ func newLoop(id identity, o Options) (*loop, error) {
 	}
 	l := &loop{id: id, folder: folder, initial: initial.Bytes(), logger: cmp.Or(o.Logger, slog.Default()).With("member", id.settings.Member)}
 	l.init()
+	own := id.self(id.cluster.Chain).Wormhole.Identity.Bytes
 	l.config = replica.Config{
 		Chain:         id.cluster.Chain,
 		Member:        id.settings.Member,
@@ -231,7 +232,11 @@ func newLoop(id identity, o Options) (*loop, error) {
 		Verify:        edsig.Verify,
 		VerifyBatches: atomicbcast.Authentic,
 		Verifier: func(kind string, identity []byte) (wormhole.Verifier, error) {
-			return signer.NewVerifier(signer.Kind(kind), identity)
+			verifier, err := signer.NewVerifier(signer.Kind(kind), identity)
+			if bytes.Equal(identity, own) {
+				verifier = ownVerifier{verifier, &l.tasks.issued}
+			}
+			return verifier, err
 		},
 		Coin:             flip,
 		Application:      application,

@@ -1,27 +1,56 @@
 package node
 
 import (
+	"bytes"
 	"context"
 	"sync/atomic"
 	"time"
 
 	"github.com/pawl-bft/pawl/internal/replica"
+	"github.com/pawl-bft/pawl/wormhole"
 )
 
 // signingGrace is how long a stop waits for the wormhole.
 const signingGrace = 3 * time.Second
 
 // tasks runs the replica's slow effects beside the loop: at most one each for the
-// log's sync, the wormhole and the chores.
+// log's sync, the wormhole, its preparation and the chores.
 type tasks struct {
 	// finished carries each task's last part, to run on the loop's goroutine.
-	finished chan func()
-	running  int
-	// abort ends the wormhole's task.
-	abort context.CancelFunc
+	finished  chan func()
+	running   int
+	preparing bool
+	// patience bounds the wormhole's tasks, and abort ends it.
+	patience context.Context
+	abort    context.CancelFunc
+	// issued is the wormhole's latest certificate.
+	issued atomic.Pointer[issued]
 }
 
-func (t *tasks) init() { t.finished, t.abort = make(chan func(), 3), func() {} }
+type issued struct {
+	digest wormhole.Digest
+	cert   []byte
+}
+
+// ownVerifier spares the latest own certificate a second check, for which every
+// frame would wait. A TPM's has been checked by Sign, and Start has checked that the
+// wormhole is the enrolled one.
+type ownVerifier struct {
+	wormhole.Verifier
+	latest *atomic.Pointer[issued]
+}
+
+func (v ownVerifier) Verify(digest wormhole.Digest, cert wormhole.Certificate) error {
+	if latest := v.latest.Load(); latest != nil && latest.digest == digest && bytes.Equal(latest.cert, cert.Bytes()) {
+		return nil
+	}
+	return v.Verifier.Verify(digest, cert)
+}
+
+func (t *tasks) init() {
+	t.finished = make(chan func(), 4)
+	t.patience, t.abort = context.WithCancel(context.Background())
+}
 
 func (t *tasks) start(work func() (finish func())) {
 	t.running++
@@ -40,16 +69,20 @@ func (t *tasks) drain() {
 	for t.running > 0 {
 		(<-t.finished)()
 	}
+	t.abort()
+	t.init()
 }
 
 func (l *loop) startTasks(e replica.Effects) {
 	r := l.replica
+	ctx := l.tasks.patience
 	if e.Sign != nil || e.Mark {
-		ctx, cancel := context.WithCancel(context.Background())
-		l.tasks.abort = cancel
+		l.tasks.start(func() func() { return l.askWormhole(ctx, r, e.Sign) })
+	} else if e.Drafted && !l.tasks.preparing {
+		l.tasks.preparing = true
 		l.tasks.start(func() func() {
-			defer cancel()
-			return l.askWormhole(ctx, r, e.Sign)
+			l.wormhole.Prepare(ctx)
+			return func() { l.tasks.preparing = false }
 		})
 	}
 	if e.Sync {
@@ -86,6 +119,7 @@ func (l *loop) askWormhole(ctx context.Context, r *replica.Replica, s *replica.S
 		l.metrics.WormholeFailed()
 	} else {
 		l.metrics.Signed(time.Since(start))
+		l.tasks.issued.Store(&issued{s.Digest, cert.Bytes()})
 	}
 	took := max(time.Since(start), l.wormhole.Interval())
 	return func() { r.Certified(cert, took, err) }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"runtime"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -36,6 +37,7 @@ in the log, and counts those that f+1 members vouch for.`,
   pawl bench --rate 10000     the latency at a given load`,
 		Args: arguments(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
+			defer runtime.KeepAlive(heapFloor())
 			if !cmd.Flags().Changed("in-flight") {
 				if f.load.InFlight = 1; f.clients == 1 {
 					f.load.InFlight = load.DefaultInFlight(f.load.Size)

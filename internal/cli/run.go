@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io"
 	"log/slog"
+	"runtime"
 
 	"github.com/coreos/go-systemd/v22/daemon"
 	"github.com/spf13/cobra"
@@ -31,6 +32,7 @@ log.level is --log-level and PAWL_LOG_LEVEL. The flag wins.`,
 			if err != nil {
 				return err
 			}
+			defer runtime.KeepAlive(heapFloor())
 			logger := newLogger(cmd.ErrOrStderr(), settings)
 			n, err := node.Start(cmd.Context(), node.Options{ConfigFile: settings.File, Settings: f.settings(), Logger: logger})
 			if errors.Is(err, context.Canceled) && cmd.Context().Err() != nil {
@@ -58,6 +60,10 @@ log.level is --log-level and PAWL_LOG_LEVEL. The flag wins.`,
 	f.registerOverrides(cmd)
 	return cmd
 }
+
+// heapFloor returns memory that is never touched, and so takes none. The collector
+// counts it, and would otherwise run dozens of times a second on a small heap.
+func heapFloor() []byte { return make([]byte, 32<<20) }
 
 // notify tells systemd, if that started the process.
 func notify(logger *slog.Logger, state string) {

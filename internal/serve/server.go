@@ -34,15 +34,16 @@ type Options struct {
 
 // Server answers clients.
 type Server struct {
-	host     host.Host
-	protocol protocol.ID
-	member   int
-	backend  Backend
-	log      *slog.Logger
-	cluster  *cluster.Cluster
-	operator atomicbcast.ClientKey
-	operated bool
-	timeouts timeouts
+	host       host.Host
+	protocol   protocol.ID
+	member     int
+	backend    Backend
+	log        *slog.Logger
+	cluster    *cluster.Cluster
+	operator   atomicbcast.ClientKey
+	operated   bool
+	timeouts   timeouts
+	signatures signatureChecks
 
 	arriving, admitted, outgoing *budget
 	disk                         *semaphore.Weighted
@@ -70,6 +71,7 @@ func start(o Options, t timeouts) *Server {
 		backend:      o.Backend,
 		log:          o.Logger,
 		timeouts:     t,
+		signatures:   signatureChecks{cluster: o.Cluster.ID},
 		arriving:     newBudget(arrivingBytes, arrivingBytes/3, maxHeldBack),
 		admitted:     newBudget(admittedBytes, admittedBytes, maxHeldBack),
 		outgoing:     newBudget(outgoingBytes, outgoingBytes/2, maxStreams),

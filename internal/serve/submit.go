@@ -150,7 +150,7 @@ func (u *submission) check(encoded []byte) (*atomicbcast.Batch, error) {
 	if err := u.mayWrite(batch.Session.Client, batch.Kind); err != nil {
 		return nil, err
 	}
-	if !batch.Authentic(u.cluster.ID) {
+	if !u.signatures.check(batch) {
 		return nil, fmt.Errorf("%w: the batch's signature is not its client's for this cluster", ErrInvalid)
 	}
 	return batch, nil

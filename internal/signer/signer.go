@@ -122,6 +122,13 @@ func (s *Signer) Sign(ctx context.Context, after wormhole.Mark, digest wormhole.
 	return s.Wormhole.Sign(ctx, after, digest)
 }
 
+// Prepare lets a backend start on the next signature before its digest is known.
+func (s *Signer) Prepare(ctx context.Context) {
+	if w, ok := s.Wormhole.(*tpm.Wormhole); ok {
+		w.Prepare(ctx)
+	}
+}
+
 // Serve offers the wormhole, under its rate cap, on a listener from
 // service.Listen until ctx ends.
 func (s *Signer) Serve(ctx context.Context, l net.Listener) error {

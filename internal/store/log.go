@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+
+	"github.com/pawl-bft/pawl/internal/vfs"
 )
 
 const (
@@ -12,6 +14,10 @@ const (
 	maxJoined = 16 << 10
 	// maxUnsynced bounds the ended segments that wait, open, for a Sync.
 	maxUnsynced = 16
+	// All but the last keptWarm bytes of the log leave the page cache, evictStep at
+	// a time. The next writes then reuse those pages, which is quicker than filling
+	// all the memory with data that is seldom read.
+	keptWarm, evictStep = 8 << 20, 1 << 20
 )
 
 // append writes a record at the end of the log, and returns its address.
@@ -99,7 +105,7 @@ func (s *Store) Sync() error {
 		defer s.mu.Unlock()
 		return s.failure
 	}
-	end, ended, active, newSegment := s.end, s.ended, s.active, s.newSegment
+	before, end, ended, active, newSegment := s.durable, s.end, s.ended, s.active, s.newSegment
 	s.ended, s.newSegment = nil, false
 	s.mu.Unlock()
 
@@ -107,11 +113,15 @@ func (s *Store) Sync() error {
 	for _, f := range ended {
 		if err == nil {
 			err = f.Sync()
+			vfs.Evict(f, maxSegmentSize)
 		}
 		discard(f)
 	}
 	if err == nil && active != nil {
 		err = active.Sync()
+		if cold := end.offset() - keptWarm; cold > 0 && (end.segment() != before.segment() || cold/evictStep != (before.offset()-keptWarm)/evictStep) {
+			vfs.Evict(active, cold)
+		}
 	}
 	if err == nil && newSegment {
 		err = s.fs.SyncDir()

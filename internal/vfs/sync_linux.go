@@ -4,6 +4,8 @@ import (
 	"errors"
 	"io/fs"
 	"syscall"
+
+	"golang.org/x/sys/unix"
 )
 
 // Sync uses fdatasync, which leaves out the timestamps. Other systems get the
@@ -23,4 +25,11 @@ func (f osFile) Sync() error {
 		return &fs.PathError{Op: "fdatasync", Path: f.Name(), Err: failure}
 	}
 	return err
+}
+
+// evict is only advice, so its failure changes nothing.
+func (f osFile) evict(length int64) {
+	if conn, err := f.SyscallConn(); err == nil {
+		_ = conn.Control(func(fd uintptr) { _ = unix.Fadvise(int(fd), 0, length, unix.FADV_DONTNEED) })
+	}
 }

@@ -46,3 +46,10 @@ type File interface {
 	// Sync makes the contents and the size durable, but not the name.
 	Sync() error
 }
+
+// Evict advises that the first bytes of a synced file need not stay in memory.
+func Evict(f File, length int64) {
+	if e, ok := f.(interface{ evict(length int64) }); ok {
+		e.evict(length)
+	}
+}

@@ -39,13 +39,11 @@ func (w *Wormhole) signJournalled(ctx context.Context, after wormhole.Mark, dige
 	if err := w.advanceJournal(ctx, after, digest); err != nil {
 		return cert, err
 	}
-	before, err := w.readCounter(ctx, w.counterRead().opening(w.session))
-	if err != nil {
+	if err := w.reserve(ctx); err != nil {
 		return cert, err
 	}
-	if err := w.spend(ctx); err != nil {
-		return cert, err
-	}
+	id := w.reserved
+	w.reserved = 0
 	if err := w.readJournal(ctx, w.journalRead().in(w.session)); err != nil {
 		return cert, err
 	}
@@ -53,7 +51,31 @@ func (w *Wormhole) signJournalled(ctx context.Context, after wormhole.Mark, dige
 		return cert, fmt.Errorf("%w: something else has written its journal", wormhole.ErrDiverged)
 	}
 	proof, err := w.attest(ctx, nil)
-	return wormhole.Certificate{ID: before + 1, Previous: after.Journal, Proof: proof}, err
+	return wormhole.Certificate{ID: id, Previous: after.Journal, Proof: proof}, err
+}
+
+// Prepare does the half of the next Sign that needs no digest, so that it can run
+// while the caller syncs. Without a journal it does nothing, since a spent id that
+// is not used would be a gap. Sign reports any trouble.
+func (w *Wormhole) Prepare(ctx context.Context) {
+	if w.identity.Journal() {
+		_ = w.do(ctx, "prepare", func() error { return w.reserve(ctx) })
+	}
+}
+
+// reserve opens the audit with the spending of an id, unless that has been done.
+func (w *Wormhole) reserve(ctx context.Context) error {
+	if w.reserved != 0 {
+		return nil
+	}
+	before, err := w.readCounter(ctx, w.counterRead().opening(w.session))
+	if err == nil {
+		err = w.spend(ctx)
+	}
+	if err == nil {
+		w.reserved = before + 1
+	}
+	return err
 }
 
 // advanceJournal records the digest, unless an earlier attempt has.

@@ -40,6 +40,8 @@ type Wormhole struct {
 	session tpm2.TPMHandle
 	// journal is what the journal held when last seen on this link, or zero.
 	journal wormhole.Digest
+	// reserved is the id that the session has spent and not yet used, or zero.
+	reserved uint64
 }
 
 // Open takes the wormhole that Provision recorded in dir for this process, and
@@ -121,13 +123,13 @@ func (w *Wormhole) connect(ctx context.Context) (err error) {
 	if w.link, err = w.config.connect(ctx); err != nil {
 		return err
 	}
-	if err = w.prepare(ctx); err != nil {
+	if err = w.startUp(ctx); err != nil {
 		w.disconnect(ctx, err)
 	}
 	return err
 }
 
-func (w *Wormhole) prepare(ctx context.Context) (err error) {
+func (w *Wormhole) startUp(ctx context.Context) (err error) {
 	if err := w.checkEnrolled(ctx); err != nil {
 		return err
 	}
@@ -166,7 +168,7 @@ func (w *Wormhole) disconnect(ctx context.Context, cause error) {
 		w.lease.forget()
 	}
 	w.link.close()
-	w.link, w.session, w.journal = nil, 0, wormhole.Digest{}
+	w.link, w.session, w.journal, w.reserved = nil, 0, wormhole.Digest{}, 0
 }
 
 // part is something that the wormhole keeps in the TPM.
