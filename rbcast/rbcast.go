@@ -21,10 +21,10 @@ import (
 )
 
 const (
-	// PullFrames and PullBytes end the answer to a Pull: it stops after that
-	// many frames, or after the frame that takes it to that many bytes.
+	// PullFrames bounds the frames that answer one Pull.
 	PullFrames = 256
-	PullBytes  = 4 << 20
+	// PullBytes ends the answer sooner, after the frame that reaches it.
+	PullBytes = 4 << 20
 
 	// A stream takes no more frames while it has this much unread. It is enough
 	// for a pull that starts when the queue is half full.

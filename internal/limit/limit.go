@@ -53,9 +53,10 @@ const (
 	// OpenAgreements bounds the undecided agreements that one member speaks in.
 	OpenAgreements = 64
 
-	// Results and ResultBytes bound the latest commands' results, which members
-	// keep to answer retries.
-	Results     = 1 << 16
+	// Results bounds the latest commands' results, which members keep to answer
+	// retries.
+	Results = 1 << 16
+	// ResultBytes bounds their size together.
 	ResultBytes = 16 << 20
 
 	// Keys bounds each list of client or admin keys.
