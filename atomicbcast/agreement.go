@@ -46,6 +46,8 @@ func (m *Machine) Agreed(t Topic) (string, bool) {
 type agreements struct {
 	cfg     Config
 	n, self int
+	// signing is how long the own wormhole takes, which timeouts must allow for.
+	signing time.Duration
 	all     map[Topic]*agreement
 	// undecided is sorted by topic.
 	undecided []*agreement
@@ -66,6 +68,7 @@ type agreement struct {
 	// a detector of its own: an operator who does not propose is not mute in the
 	// log. It is nil once it has decided.
 	live     consensus.Instance
+	detector *consensus.Detector
 	proposal *string
 	pace     pace
 
@@ -93,15 +96,15 @@ func (as *agreements) open(t Topic) *agreement {
 		return a
 	}
 	a := &agreement{topic: t, said: make([]consensus.Step, as.n), saidAtCut: make([]consensus.Step, as.n)}
-	a.live, a.atCut = as.instance(a), as.instance(a)
+	a.detector = consensus.NewDetector(as.n, as.self, as.cfg.Timeout)
+	a.live, a.atCut = as.instance(a, a.detector), as.instance(a, consensus.NewDetector(as.n, as.self, as.cfg.Timeout))
 	as.all[t] = a
 	i, _ := slices.BinarySearchFunc(as.undecided, t, func(a *agreement, t Topic) int { return a.topic.compare(t) })
 	as.undecided = slices.Insert(as.undecided, i, a)
 	return a
 }
 
-func (as *agreements) instance(a *agreement) consensus.Instance {
-	detector := consensus.NewDetector(as.n, as.self, as.cfg.Timeout)
+func (as *agreements) instance(a *agreement, detector *consensus.Detector) consensus.Instance {
 	propose := func() (string, bool) {
 		if a.proposal == nil {
 			return "", false
@@ -187,7 +190,7 @@ func (as *agreements) hear(a *agreement, slot int, m consensus.Message) {
 	}
 	a.live.Receive(slot, m)
 	if _, ok := a.live.Decision(); ok {
-		a.live, a.proposal = nil, nil
+		a.live, a.detector, a.proposal = nil, nil, nil
 	}
 }
 
@@ -251,6 +254,7 @@ func (as *agreements) next(now time.Time, room bool) ([]Motion, time.Time) {
 }
 
 func (as *agreements) ask(a *agreement, now time.Time) {
+	a.detector.Signed(as.signing)
 	say, again := a.live.Next(now)
 	if len(say) > 0 {
 		// Rounds only open one by one, so their number fits an int.

@@ -128,7 +128,10 @@ func New(cfg Config, snapshot []byte) (*Machine, error) {
 func (m *Machine) Streams() *rbcast.Machine[*Payload] { return m.rb }
 
 // Signed reports how long the own wormhole took over a signature.
-func (m *Machine) Signed(took time.Duration) { m.detector.Signed(took) }
+func (m *Machine) Signed(took time.Duration) {
+	m.detector.Signed(took)
+	m.agreements.signing = m.detector.Signing()
+}
 
 // Halt stops the machine from deciding or drafting, for good. It goes on reading
 // frames, so that it can serve them.

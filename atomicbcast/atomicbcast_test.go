@@ -386,3 +386,25 @@ func TestOnlyACrowdPutsOffTheNextInstance(t *testing.T) {
 		}
 	}
 }
+
+func TestAgreementsAllowForASlowWormhole(t *testing.T) {
+	const signing = 600 * time.Millisecond
+	waited := 0
+	for _, name := range []string{"a", "b", "c", "d"} {
+		f := newFixture(t)
+		f.Signed(signing)
+		if err := f.Propose(Topic{Protocol: MR, Name: name}, "value"); err != nil {
+			t.Fatal(err)
+		}
+		e := f.step(true)
+		if e.Draft != nil {
+			continue // this member coordinates, and waits for nobody
+		}
+		if waited++; e.Again.Sub(f.now) < f.cfg.Timeout+signing {
+			t.Errorf("%q: the coordinator gets %v", name, e.Again.Sub(f.now))
+		}
+	}
+	if waited == 0 {
+		t.Fatal("this member coordinates every name")
+	}
+}
