@@ -29,7 +29,7 @@ func newInitCommand() *cobra.Command {
 		Long: `Make the keys, wormholes and files of a new cluster, in a new or empty folder.
 
 Only the client key that init makes may write and read, unless --writers and
---readers say otherwise. The writers cannot be changed afterwards.`,
+--readers say otherwise. "pawl member clients" changes both lists later.`,
 		Example: `  pawl init --dir my-cluster
   pawl init --dir my-cluster --tpm unix:/run/a.sock,unix:/run/b.sock,unix:/run/c.sock`,
 		Args: arguments(),

@@ -118,6 +118,6 @@ func (r *Replica) applyChange(b atomicbcast.Delivery, before *roster.Roster) err
 	} else if c.Op != roster.SetKeys {
 		s.start(member, origin)
 	}
-	r.note(Info, "roster version %d holds from index %d, with %d members", next.Version, next.From, len(next.Members))
+	r.note(Info, "roster version %d holds from index %d; members: %d", next.Version, next.From, len(next.Members))
 	return nil
 }
