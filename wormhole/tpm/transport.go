@@ -1,6 +1,7 @@
 package tpm
 
 import (
+	"bytes"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -11,8 +12,10 @@ import (
 	"os"
 	"strconv"
 	"strings"
+	"sync"
 	"syscall"
-	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/pawl-bft/pawl/wormhole"
 )
@@ -48,7 +51,7 @@ func ParseAddress(address string) (Dialer, error) {
 			if err != nil {
 				return nil, unreachable(address, err, "start swtpm there, or correct the address")
 			}
-			return socket{conn}, nil
+			return newSocket(conn)
 		}, nil
 	}
 	return nil, fmt.Errorf("%q is not a TPM's address; write /dev/tpmrm0, unix:PATH or tcp:HOST:PORT", address)
@@ -67,14 +70,31 @@ func unreachable(address string, err error, fix string) error {
 	return fmt.Errorf("%w: no TPM at %q (%w); %s", wormhole.ErrUnavailable, address, err, fix)
 }
 
-type socket struct{ net.Conn }
+// socket blocks its thread, and stays out of Go's poller. swtpm answers within
+// microseconds, and the poller's wake-ups would take longer than that.
+type socket struct{ *os.File }
 
-func (s socket) Exchange(ctx context.Context, command []byte) ([]byte, error) {
-	deadline, _ := ctx.Deadline()
-	if err := s.SetDeadline(deadline); err != nil {
+func newSocket(conn net.Conn) (Conn, error) {
+	defer func() { _ = conn.Close() }() // the duplicate keeps it open
+	shared, err := conn.(syscall.Conn).SyscallConn()
+	if err != nil {
 		return nil, err
 	}
-	stop := context.AfterFunc(ctx, func() { _ = s.SetDeadline(time.Unix(1, 0)) })
+	fd := -1
+	if failed := shared.Control(func(own uintptr) { fd, err = unix.FcntlInt(own, unix.F_DUPFD_CLOEXEC, 0) }); failed != nil || err != nil {
+		return nil, errors.Join(failed, err)
+	}
+	if err := unix.SetNonblock(fd, false); err != nil {
+		return nil, errors.Join(err, unix.Close(fd))
+	}
+	return socket{os.NewFile(uintptr(fd), "the TPM's socket")}, nil
+}
+
+func (s socket) Exchange(ctx context.Context, command []byte) ([]byte, error) {
+	if err := ctx.Err(); err != nil {
+		return nil, err
+	}
+	stop := context.AfterFunc(ctx, s.interrupt)
 	var response []byte
 	_, err := s.Write(command)
 	if err == nil {
@@ -83,16 +103,24 @@ func (s socket) Exchange(ctx context.Context, command []byte) ([]byte, error) {
 	if !stop() {
 		return nil, ctx.Err()
 	}
-	if errors.Is(err, os.ErrDeadlineExceeded) {
-		return nil, context.DeadlineExceeded
-	}
 	return response, err
 }
+
+// interrupt ends a read or write under way. It can fail only once s is closed.
+func (s socket) interrupt() {
+	if conn, err := s.SyscallConn(); err == nil {
+		_ = conn.Control(func(fd uintptr) { _ = unix.Shutdown(int(fd), unix.SHUT_RDWR) })
+	}
+}
+
+var buffers = sync.Pool{New: func() any { return new([maxResponse]byte) }}
 
 // readResponse offers the whole buffer to its first read, since some drivers
 // drop whatever that read leaves.
 func readResponse(r io.Reader) ([]byte, error) {
-	b := make([]byte, maxResponse)
+	buffer := buffers.Get().(*[maxResponse]byte)
+	defer buffers.Put(buffer)
+	b := buffer[:]
 	n, err := io.ReadAtLeast(r, b, headerSize)
 	if err != nil {
 		return nil, err
@@ -104,7 +132,7 @@ func readResponse(r io.Reader) ([]byte, error) {
 	if _, err := io.ReadFull(r, b[n:size]); err != nil {
 		return nil, err
 	}
-	return b[:size], nil
+	return bytes.Clone(b[:size]), nil
 }
 
 // device sets no deadline: the kernel bounds each command, and cannot abandon one.

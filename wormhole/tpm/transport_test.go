@@ -52,26 +52,36 @@ func TestDeviceThatIsNoTPM(t *testing.T) {
 	wantError(t, err, wormhole.ErrUnavailable)
 }
 
-// The clock in these two is synctest's, so they take no time.
-func TestSilentTPMTimesOut(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		for _, cancelled := range []bool{false, true} {
-			ctx, cancel := context.WithCancel(t.Context())
-			defer cancel()
-			near, far := net.Pipe()
-			want := context.DeadlineExceeded
-			if cancelled {
-				want = context.Canceled
-			}
-			go func() {
-				if _, _ = far.Read(make([]byte, maxResponse)); cancelled {
-					cancel()
-				}
-			}()
-			_, err := Inspect(ctx, Config{Dial: func(context.Context) (Conn, error) { return socket{near}, nil }})
-			wantError(t, err, wormhole.ErrUnavailable)
-			wantError(t, err, want)
+func TestSilentTPMIsGivenUp(t *testing.T) {
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	must(t, err)
+	defer func() { _ = listener.Close() }()
+	dial, err := ParseAddress("tcp:" + listener.Addr().String())
+	must(t, err)
+	ctx, cancel := context.WithCancel(t.Context())
+	defer cancel()
+	go func() {
+		if far, err := listener.Accept(); err == nil {
+			defer func() { _ = far.Close() }()
+			_, _ = far.Read(make([]byte, maxResponse))
+			cancel()
+			<-t.Context().Done()
 		}
+	}()
+	_, err = Inspect(ctx, Config{Dial: dial})
+	wantError(t, err, wormhole.ErrUnavailable)
+	wantError(t, err, context.Canceled)
+}
+
+// The clock in these two is synctest's, so they take no time.
+func TestEachCommandHasADeadline(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		silent := hook(func(ctx context.Context, _ Conn, _ []byte) ([]byte, error) {
+			<-ctx.Done()
+			return nil, ctx.Err()
+		})
+		_, err := (&link{conn: hooked{hook: &silent}}).run(t.Context(), nvIncrement(firstIndex, nil))
+		wantError(t, err, context.DeadlineExceeded)
 	})
 }
 
