@@ -35,6 +35,7 @@ func (s *session) accept(l *lane, response *wire.SubmitResponse) error {
 		if first {
 			s.learn(l, f)
 		}
+		s.review(f)
 		s.land(f, p.GetIndex())
 		s.hint = 0
 		if f.batch.Len() == 1 && len(s.flights) == 0 {

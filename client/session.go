@@ -118,7 +118,7 @@ func (s *session) run() error {
 // seal turns the draft into a batch if it is due, or else says when it will be.
 func (s *session) seal() (due time.Time, err error) {
 	waiting, full := s.queue.state()
-	if !waiting || len(s.flights) == limit.BatchesInFlight || s.bytes >= s.client.window {
+	if !waiting || len(s.flights) == limit.BatchesInFlight || s.bytes >= s.client.window || s.moving() {
 		return time.Time{}, nil
 	}
 	if due := s.sealed.Add(time.Duration(len(s.flights)) * linger); !full && time.Now().Before(due) {

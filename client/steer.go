@@ -13,6 +13,7 @@ type steering struct {
 	hint int
 	// resting holds members that have just failed, until they may be tried again.
 	resting map[*member]time.Time
+	scout   scout
 
 	// gap is the patience between acknowledgements, and backlog that for one
 	// batch from start to end.
