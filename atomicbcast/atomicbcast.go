@@ -170,7 +170,7 @@ func (m *Machine) Step(now time.Time, mayDraft bool) Effects {
 	m.read(now, &e)
 	if value, ok := m.current.Decision(); ok && !m.halted {
 		e.Decision, m.quiet = m.deliver(value), false
-		m.author.crowd, m.author.decided = len(e.Decision.Batches), now
+		m.author.crowd, m.author.decided = countSessions(e.Decision.Batches), now
 		return e
 	}
 	draft, again := m.compose(now, mayDraft)

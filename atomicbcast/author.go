@@ -27,7 +27,7 @@ type author struct {
 	// waitingSince and waitingIn say when the queue last stopped being empty.
 	waitingSince time.Time
 	waitingIn    uint64
-	// crowd counts the batches of the last decision, which was made at decided.
+	// crowd counts the sessions of the last decision, which was made at decided.
 	crowd   int
 	decided time.Time
 	// standingBy is the instance in which a vote has been held back since stoodBy.
@@ -50,7 +50,7 @@ func (m *Machine) compose(now time.Time, mayDraft bool) (*rbcast.Draft[*Payload]
 	room := mayDraft && (len(m.self.frames) < workFrames || !hasWork(m.self.frames))
 
 	motions, again := m.agreements.next(now, room)
-	queue, space := &m.author.queue, min(frameWeight, limit.WindowWeight-m.self.weight)
+	queue, space := &m.author.queue, min(frameWeight, m.headroom())
 	batches := room && queue.fits(space)
 	running := slices.ContainsFunc(m.streams, func(s *stream) bool { return hasWork(s.frames) })
 	var votes []Vote
@@ -84,6 +84,22 @@ func (m *Machine) compose(now time.Time, mayDraft bool) (*rbcast.Draft[*Payload]
 	}
 	draft := m.rb.Draft(NewPayload(votes, motions, carried))
 	return &draft, again
+}
+
+// headroom is the weight that the own stream may still take. Members share one
+// window while several are busy, since all that is unordered stands before a new
+// batch. A liar's full stream leaves this member its nth.
+func (m *Machine) headroom() int {
+	share := max(limit.WindowWeight/len(m.streams), 2*limit.BatchSize)
+	return max(limit.WindowWeight-m.unordered(), share-m.self.weight)
+}
+
+// unordered is the weight of the batches that have been read and wait for a cut.
+func (m *Machine) unordered() (weight int) {
+	for _, s := range m.streams {
+		weight += s.weight
+	}
+	return weight
 }
 
 // nextVotes asks the current instance what to say.

@@ -16,7 +16,7 @@ var (
 )
 
 // queueWeight bounds the batches that wait for a frame.
-const queueWeight = 2 * limit.WindowWeight
+const queueWeight = limit.WindowWeight + limit.FrameSize
 
 // queue holds the batches that wait for the own stream.
 type queue struct {

@@ -35,17 +35,26 @@ func (m *Machine) worthAFrame() int {
 	return int(min(frameWeight, max(1, m.detector.Signing()/perMiB)<<20))
 }
 
-// gather puts off the next instance for a moment after one that ordered a crowd of
-// batches. Their clients are about to send again, and can then share its
-// signatures. It returns until when, or the zero time to go on now.
+// gather puts off the next instance after one that served a crowd of sessions. They
+// are about to send again, and can then share its signatures. It returns until when,
+// or the zero time to go on now.
 func (m *Machine) gather(now time.Time) time.Time {
-	const few, each = 8, 150 * time.Microsecond
+	const few, each = 8, 300 * time.Microsecond
 	a := &m.author
-	due := a.decided.Add(min(time.Duration(a.crowd)*each, m.cfg.Timeout/8))
-	if a.crowd <= few || a.queue.weight >= m.worthAFrame() || !now.Before(due) {
+	due := a.decided.Add(min(time.Duration(a.crowd)*each, m.cfg.Timeout/4))
+	gathered := len(a.queue.batches) >= a.crowd || a.queue.weight >= m.worthAFrame()
+	if a.crowd <= few || gathered || !now.Before(due) {
 		return time.Time{}
 	}
 	return due
+}
+
+func countSessions(batches []Delivery) int {
+	sessions := map[Session]struct{}{}
+	for i := range batches {
+		sessions[batches[i].Session] = struct{}{}
+	}
+	return len(sessions)
 }
 
 // standBy holds back a vote that a quorum can do without, which spares a third of
@@ -56,17 +65,14 @@ func (m *Machine) standBy(votes []Vote, now time.Time) time.Time {
 	if len(votes) != 1 || votes[0].Round != 1 || votes[0].Bottom {
 		return time.Time{}
 	}
-	a, n, before, weight := &m.author, len(m.streams), 0, 0
+	a, n, before := &m.author, len(m.streams), 0
 	for slot := m.current.Coordinator(1); slot != m.self.slot; slot = slot%n + 1 {
 		if !m.detector.Suspected(slot) {
 			before++
 		}
 	}
-	for _, s := range m.streams {
-		weight += s.weight
-	}
 	// Under load the others' wormholes and disks may be busy.
-	if before < consensus.Quorum(n) || weight > limit.MessageSize {
+	if before < consensus.Quorum(n) || m.unordered() > limit.MessageSize {
 		return time.Time{}
 	}
 	if a.standingBy != m.instance {

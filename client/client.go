@@ -28,7 +28,7 @@ const (
 	// DefaultTimeout is the default of WithTimeout.
 	DefaultTimeout = 30 * time.Second
 	// DefaultWindow is the default of WithWindow, and its largest value.
-	DefaultWindow = 32 << 20
+	DefaultWindow = 48 << 20
 )
 
 // Option changes a default.

@@ -8,12 +8,11 @@ package machine
 import (
 	"time"
 
-	"github.com/pawl-bft/pawl/internal/limit"
 	"github.com/pawl-bft/pawl/wormhole"
 )
 
-// MaxMessage bounds one message.
-const MaxMessage = limit.FrameSize
+// MaxMessage bounds one message. It fits a frame of the transport.
+const MaxMessage = 8 << 20
 
 // Machine is one party of a protocol whose outputs have type O. Parties are
 // numbered from 1. It has no goroutine, clock, socket or file, and is called from

@@ -24,7 +24,7 @@ const (
 
 	// FrameSize bounds a frame's payload, and the weight of its batches. It is
 	// what one signature can carry, so it sets the throughput on a slow TPM.
-	FrameSize = 8 << 20
+	FrameSize = 12 << 20
 	// FrameVotes bounds a frame's consensus messages, for the log and for named
 	// agreements each.
 	FrameVotes = 16
@@ -39,7 +39,7 @@ const (
 	FrameOverhead = 8 << 10
 	// WindowWeight stops the reading of a stream whose unordered batches weigh
 	// more than that.
-	WindowWeight = 32 << 20
+	WindowWeight = 48 << 20
 	// WindowFrames stops the reading of a stream with that many unordered frames.
 	WindowFrames = 1 << 14
 	// WindowInstances stops the reading of a stream that has voted that many

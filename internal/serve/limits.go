@@ -8,9 +8,9 @@ import (
 
 // These limits are one member's own. Clients need not know them.
 const (
-	// admittedBytes bounds the batches that wait to be ordered. It is twice a
-	// client's window, so that a slow TPM still finds full frames waiting.
-	admittedBytes = 2 * limit.WindowWeight
+	// admittedBytes bounds the batches that wait to be ordered. It is more than
+	// a stream's window, so that a slow TPM still finds full frames waiting.
+	admittedBytes = limit.WindowWeight + limit.FrameSize
 	// arrivingBytes bounds the batches that are still on the wire. It is a budget
 	// of its own, so that slow senders cannot hold the one above. A key may take
 	// a third.

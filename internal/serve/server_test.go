@@ -199,7 +199,7 @@ func TestAFullMemberPushesBackThenRefuses(t *testing.T) {
 			s.send(request)
 		}
 	}()
-	eventually(t, "no room is left for a whole message", func() bool { return server.Load().AdmittedBytes > 2*limit.WindowWeight-limit.MessageSize })
+	eventually(t, "no room is left for a whole message", func() bool { return server.Load().AdmittedBytes > limit.WindowWeight+limit.FrameSize-limit.MessageSize })
 	got := dial(t, c, second).send(encode(submit, batch(c, second, atomicbcast.Plain, limit.MessageSize))).answer()
 	if got.GetRefusal().GetReason() != wire.Refusal_OVERLOADED || c.Members[0].Received.Load() > 64 {
 		t.Errorf("got %v after %d batches", got, c.Members[0].Received.Load())

@@ -1,0 +1,101 @@
+package atomicbcast
+
+import (
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/pawl-bft/pawl/internal/limit"
+)
+
+func TestSpareVoteWaitsForTheQuorumBeforeIt(t *testing.T) {
+	for _, suspected := range []bool{false, true} {
+		f := newFixture(t)
+		if suspected {
+			f.detector.Suspect(2, f.now)
+		}
+		cut := Cut{1, 0, 0}
+		f.write(1, NewPayload([]Vote{proposal(1, 1, cut), vote(1, 1, cut)}, nil, []*Batch{batch(t, header(1, 0), "a")}).Bytes())
+		if votes := f.step(true).Draft != nil; votes != suspected {
+			t.Errorf("with member 2 suspected: %v, member 3 votes at once: %v", suspected, votes)
+		}
+		if f.Quiet() {
+			t.Error("a member with a vote to come is quiet, so a restart could go ahead of it")
+		}
+		if f.now = f.now.Add(f.cfg.Timeout / 8); f.step(true).Draft == nil {
+			t.Error("member 3 does not step in")
+		}
+	}
+}
+
+func TestOnlyACrowdPutsOffTheNextInstance(t *testing.T) {
+	for name, c := range map[string]struct {
+		sessions, batchesEach, back uint64
+		waits                       bool
+	}{
+		"one client":           {1, 1, 1, false},
+		"one pipeline":         {1, 100, 1, false},
+		"a crowd":              {100, 1, 99, true},
+		"a crowd that is back": {100, 1, 100, false},
+	} {
+		t.Run(name, func(t *testing.T) {
+			f := newFixture(t)
+			var batches []*Batch
+			for i := range c.sessions * c.batchesEach {
+				batches = append(batches, batch(t, header(i%c.sessions, i/c.sessions), "m"))
+			}
+			f.carry(1, batches...)
+			f.order()
+			for nonce := range c.back {
+				if err := f.Submit(batch(t, header(nonce, c.batchesEach), "next")); err != nil {
+					t.Fatal(err)
+				}
+			}
+			if waits := f.step(true).Draft == nil; waits != c.waits {
+				t.Errorf("the member waits: %v", waits)
+			}
+			if f.now = f.now.Add(f.cfg.Timeout / 4); c.waits && f.step(true).Draft == nil {
+				t.Error("the member waits too long")
+			}
+		})
+	}
+}
+
+func TestBusyMembersShareOneWindow(t *testing.T) {
+	f, message := newFixture(t), strings.Repeat("x", limit.MessageSize)
+	const fill = limit.WindowWeight/limit.MessageSize - 1
+	for sequence := range uint64(fill) {
+		f.carry(1, batch(t, header(1, sequence), message))
+		if err := f.Submit(batch(t, header(2, sequence), message)); err != nil {
+			t.Fatal(err)
+		}
+	}
+	for d := f.step(true).Draft; d != nil; d = f.step(true).Draft {
+		f.write(3, d.Payload.Bytes())
+	}
+	if share := limit.WindowWeight / 3; f.self.weight > share || f.self.weight < share-limit.BatchSize {
+		t.Errorf("beside a full stream the member took %d, and its share is %d", f.self.weight, share)
+	}
+}
+
+func TestAgreementsAllowForASlowWormhole(t *testing.T) {
+	const signing = 600 * time.Millisecond
+	waited := 0
+	for _, name := range []string{"a", "b", "c", "d"} {
+		f := newFixture(t)
+		f.Signed(signing)
+		if err := f.Propose(Topic{Protocol: MR, Name: name}, "value"); err != nil {
+			t.Fatal(err)
+		}
+		e := f.step(true)
+		if e.Draft != nil {
+			continue // this member coordinates, and waits for nobody
+		}
+		if waited++; e.Again.Sub(f.now) < f.cfg.Timeout+signing {
+			t.Errorf("%q: the coordinator gets %v", name, e.Again.Sub(f.now))
+		}
+	}
+	if waited == 0 {
+		t.Fatal("this member coordinates every name")
+	}
+}
