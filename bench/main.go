@@ -45,7 +45,7 @@ func main() {
 }
 
 func parseFlags() *settings {
-	o := &settings{windows: []int{256, 2048, 8192, 32768, 49152, 65536}}
+	o := &settings{windows: []int{256, 2048, 8192, 32768, 40960, 49152, 65536}}
 	flag.Func("only", "measure only the cases whose names match this `regexp`", func(text string) (err error) {
 		o.only, err = regexp.Compile(text)
 		return err
@@ -64,7 +64,7 @@ func parseFlags() *settings {
 	flag.BoolVar(&o.list, "list", false, "print the cases' names and measure nothing")
 	flag.IntVar(&o.repeats, "repeats", 3, "how often to measure each case")
 	flag.DurationVar(&o.duration, "duration", 2500*time.Millisecond, "how long to measure a case; CometBFT and slowed clusters take longer")
-	flag.DurationVar(&o.warmUp, "warm-up", 500*time.Millisecond, "how long to send before measuring")
+	flag.DurationVar(&o.warmUp, "warm-up", 3*time.Second, "how long to send before measuring")
 	flag.StringVar(&o.bin, "bin", "bin", "the `folder` with the programs pawl, profiled, raft and cometbft")
 	flag.StringVar(&o.data, "data", os.TempDir(), "the `folder` in which clusters keep their data, on the disk to be measured")
 	flag.StringVar(&o.profiles, "profiles", "", "write profiles of Pawl's nodes and load to this `folder`, and save no results")

@@ -16,6 +16,8 @@ const (
 	fullWindow = client.DefaultWindow / messageSize
 	// justInTime leaves a member 30 ms of the default timeout for its real work.
 	justInTime = 220 * time.Millisecond
+	// backlog is about how long a full window takes through a slowed cluster.
+	backlog = 1250 * time.Millisecond
 )
 
 // trials lists everything that is measured. windows are those of Pawl's sweep.
@@ -44,7 +46,7 @@ func trials(windows []int) []trial {
 	other(report.Lone, report.CometBFT, "tuned for latency", peer.Job{Pack: 1, Latency: true, Windows: []int{1}})
 
 	const chip, slowestChip = 100 * time.Millisecond, 600 * time.Millisecond
-	pawl(report.Chip, report.Saturated, shape{signing: chip}, demand{inFlight: fullWindow, cycle: 4 * chip}, steady)
+	pawl(report.Chip, report.Saturated, shape{signing: chip}, demand{inFlight: fullWindow, cycle: backlog}, steady)
 	pawl(report.Chip, report.OneAtATime, shape{signing: chip}, demand{inFlight: 1, cycle: 3 * chip}, steady)
 	pawl(report.SlowChip, report.Saturated, shape{signing: slowestChip}, demand{inFlight: fullWindow, cycle: 2 * slowestChip}, steady)
 
@@ -55,14 +57,14 @@ func trials(windows []int) []trial {
 	}
 	// A member whose wormhole is slow may be caught with two signatures to make, and
 	// suspected, which would let the others off. Half the delay avoids that.
-	slowed := demand{inFlight: fullWindow, cycle: justInTime}
+	slowed := demand{inFlight: fullWindow, cycle: backlog}
 	pawl(report.SlowMember, fmt.Sprint("links late by ", justInTime), shape{slowLinks: justInTime}, slowed, steady)
 	for _, delay := range []time.Duration{justInTime, justInTime / 2} {
 		pawl(report.SlowMember, fmt.Sprint("signatures late by ", delay), shape{slowSigning: delay}, slowed, steady)
 	}
 
 	pawl(report.Overload, "1 greedy client", shape{}, demand{inFlight: fullWindow}, contended)
-	pawl(report.Overload, "12 greedy clients", shape{}, demand{clients: 12, inFlight: fullWindow, cycle: 500 * time.Millisecond}, contended)
+	pawl(report.Overload, "12 greedy clients", shape{}, demand{clients: 12, inFlight: fullWindow, cycle: backlog}, contended)
 
 	for _, n := range []int{3, 5, 7, 9} {
 		pawl(report.Members, fmt.Sprint("n = ", n), shape{members: n}, demand{}, steady)

@@ -37,8 +37,8 @@ type demand struct {
 	// clients defaults to 1, size to messageSize, and inFlight, which is each
 	// client's, to that of pawl bench.
 	clients, size, inFlight int
-	// cycle is roughly how long a slowed cluster takes from one acknowledgement to
-	// the next. A run must span several.
+	// cycle is roughly how long a slowed cluster takes to turn its load over. A run
+	// must span several.
 	cycle time.Duration
 }
 
