@@ -9,6 +9,9 @@ const (
 	// leastBacklogPatience is the same for a member that trickles acknowledgements.
 	leastBacklogPatience = 2 * time.Second
 	mostPatience         = 20 * time.Second
+	// resendRate, in bytes a second, lengthens both for a session with much in
+	// flight. Sending it all again would only add to a busy cluster's load.
+	resendRate = 32 << 20
 
 	// headroom is how many times longer than usual a wait may take.
 	headroom = 3

@@ -77,9 +77,11 @@ func (s *session) deadline() time.Time {
 	given := later(s.flights[0].sealed, s.chosen)
 	waiting := later(given, s.progress)
 	silence := max(leastPatience, s.gap.limit/4)
+	resending := time.Duration(s.bytes) * time.Second / resendRate
+	gap, backlog := max(s.gap.limit, leastPatience+resending), max(s.backlog.limit, leastBacklogPatience+headroom*resending)
 	return sooner(
 		later(waiting, *s.active.heard.Load()).Add(silence<<doublings),
-		sooner(waiting.Add(s.gap.limit<<doublings), given.Add(max(s.backlog.limit, s.gap.limit)<<doublings)),
+		sooner(waiting.Add(gap<<doublings), given.Add(max(backlog, gap)<<doublings)),
 	)
 }
 
