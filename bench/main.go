@@ -45,7 +45,7 @@ func main() {
 }
 
 func parseFlags() *settings {
-	o := &settings{windows: []int{256, 2048, 8192, 32768, 40960, 49152, 65536}}
+	o := &settings{windows: []int{256, 2048, 8192, 32768, 40960, 49152, 57344, 65536}}
 	flag.Func("only", "measure only the cases whose names match this `regexp`", func(text string) (err error) {
 		o.only, err = regexp.Compile(text)
 		return err

@@ -37,7 +37,7 @@ in the log, and counts those that f+1 members vouch for.`,
   pawl bench --rate 10000     the latency at a given load`,
 		Args: arguments(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			defer runtime.KeepAlive(heapFloor())
+			defer runtime.KeepAlive(tuneCollector())
 			if !cmd.Flags().Changed("in-flight") {
 				if f.load.InFlight = 1; f.clients == 1 {
 					f.load.InFlight = load.DefaultInFlight(f.load.Size)

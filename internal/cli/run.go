@@ -6,7 +6,9 @@ import (
 	"errors"
 	"io"
 	"log/slog"
+	"os"
 	"runtime"
+	"runtime/debug"
 
 	"github.com/coreos/go-systemd/v22/daemon"
 	"github.com/spf13/cobra"
@@ -32,7 +34,7 @@ log.level is --log-level and PAWL_LOG_LEVEL. The flag wins.`,
 			if err != nil {
 				return err
 			}
-			defer runtime.KeepAlive(heapFloor())
+			defer runtime.KeepAlive(tuneCollector())
 			logger := newLogger(cmd.ErrOrStderr(), settings)
 			n, err := node.Start(cmd.Context(), node.Options{ConfigFile: settings.File, Settings: f.settings(), Logger: logger})
 			if errors.Is(err, context.Canceled) && cmd.Context().Err() != nil {
@@ -61,9 +63,16 @@ log.level is --log-level and PAWL_LOG_LEVEL. The flag wins.`,
 	return cmd
 }
 
-// heapFloor returns memory that is never touched, and so takes none. The collector
-// counts it, and would otherwise run dozens of times a second on a small heap.
-func heapFloor() []byte { return make([]byte, 32<<20) }
+// tuneCollector lets the heap grow by half between collections, unless GOGC is set.
+// They are cheap, as payloads hold no pointers. It returns memory that is never
+// touched, and so takes none. The collector counts it, and would otherwise run dozens
+// of times a second on a small heap.
+func tuneCollector() []byte {
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(50)
+	}
+	return make([]byte, 64<<20)
+}
 
 // notify tells systemd, if that started the process.
 func notify(logger *slog.Logger, state string) {
