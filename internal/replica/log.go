@@ -15,6 +15,9 @@ const (
 	// cachedFrames lets a reader alternate between streams, as delivery does,
 	// without reading a frame again for each of its batches.
 	cachedFrames = 4
+	// largeBatch is read alone, and checked by its client's signature. Its frame's
+	// checksum would take reading many times as much.
+	largeBatch = 64 << 10
 	// damageReports bounds the damage that readers queue between two steps.
 	damageReports = 1024
 )
@@ -22,12 +25,25 @@ const (
 // Log reads the ordered entries out of the frames that hold them. It is safe for
 // concurrent use.
 type Log struct {
-	store *store.Store
-	tree  *ledger.Tree
+	store     *store.Store
+	tree      *ledger.Tree
+	authentic func([]*atomicbcast.Batch) []bool
 
 	mu     sync.Mutex
-	cache  []store.Frame
+	cache  []excerpt
 	damage []*store.DamageError
+}
+
+// excerpt is verified bytes of a frame's payload.
+type excerpt struct {
+	stream   int
+	position uint64
+	offset   int
+	bytes    []byte
+}
+
+func (e excerpt) holds(run store.Run) bool {
+	return e.stream == run.Stream && e.position == run.Position && e.offset <= run.Offset && run.Offset+run.Length <= e.offset+len(e.bytes)
 }
 
 // Tree returns the log's Merkle tree.
@@ -40,14 +56,14 @@ func (l *Log) Batch(index uint64) (first uint64, encoded []byte, err error) {
 	if err != nil {
 		return 0, nil, l.Inspect(err)
 	}
-	f, err := l.frame(run.Stream, run.Position)
+	e, err := l.around(run)
 	if err != nil {
 		return 0, nil, l.Inspect(err)
 	}
-	if run.Offset+run.Length > len(f.Payload) {
+	if !e.holds(run) {
 		return 0, nil, fmt.Errorf("the index places entry %d outside its frame", index)
 	}
-	return run.First, f.Payload[run.Offset : run.Offset+run.Length], nil
+	return run.First, e.bytes[run.Offset-e.offset:][:run.Length], nil
 }
 
 // Inspect passes any damage that err names to the replica, and returns err.
@@ -70,23 +86,39 @@ func (l *Log) takeDamage() []*store.DamageError {
 	return damage
 }
 
-func (l *Log) frame(stream int, position uint64) (store.Frame, error) {
+// around returns an excerpt that should hold the run's batch.
+func (l *Log) around(run store.Run) (excerpt, error) {
 	l.mu.Lock()
-	i := slices.IndexFunc(l.cache, func(f store.Frame) bool { return f.Stream == stream && f.Position == position })
-	if i >= 0 {
+	if i := slices.IndexFunc(l.cache, func(e excerpt) bool { return e.holds(run) }); i >= 0 {
 		defer l.mu.Unlock()
 		return l.cache[i], nil
 	}
 	l.mu.Unlock()
 
-	f, err := l.store.Frame(stream, position)
+	e, err := l.read(run)
 	if err != nil {
-		return store.Frame{}, err
+		return excerpt{}, err
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.cache = append(slices.Delete(l.cache, 0, max(0, len(l.cache)+1-cachedFrames)), f)
-	return f, nil
+	l.cache = append(slices.Delete(l.cache, 0, max(0, len(l.cache)+1-cachedFrames)), e)
+	return e, nil
+}
+
+func (l *Log) read(run store.Run) (excerpt, error) {
+	if run.Length >= largeBatch {
+		encoded, err := l.store.Excerpt(run.Stream, run.Position, run.Offset, run.Length)
+		if err == nil && l.signed(encoded) {
+			return excerpt{run.Stream, run.Position, run.Offset, encoded}, nil
+		}
+	}
+	f, err := l.store.Frame(run.Stream, run.Position)
+	return excerpt{run.Stream, run.Position, 0, f.Payload}, err
+}
+
+func (l *Log) signed(encoded []byte) bool {
+	b, err := atomicbcast.ParseBatch(encoded)
+	return err == nil && l.authentic([]*atomicbcast.Batch{b})[0]
 }
 
 // treeStorage implements ledger.Storage.

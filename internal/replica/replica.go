@@ -120,7 +120,7 @@ func Open(fs vfs.FS, cfg Config, now time.Time) (*Replica, error) {
 	if r.store, report, err = store.Open(fs, cfg.Store); err != nil {
 		return nil, err
 	}
-	r.log = &Log{store: r.store}
+	r.log = &Log{store: r.store, authentic: r.authentic}
 	if err := r.recover(report); err != nil {
 		return nil, errors.Join(err, r.store.Close())
 	}

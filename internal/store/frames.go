@@ -2,6 +2,7 @@ package store
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -165,6 +166,30 @@ func (s *Store) Frame(stream int, position uint64) (Frame, error) {
 		return Frame{}, ErrPruned
 	}
 	return f, err
+}
+
+// Excerpt reads part of a frame's payload, and checks no checksum of it. The
+// caller must verify the bytes, and ask Frame what is wrong if they or this fail.
+func (s *Store) Excerpt(stream int, position uint64, offset, length int) ([]byte, error) {
+	st := s.peekStream(stream)
+	if position <= st.pruned || position > st.last {
+		return nil, ErrNotHeld
+	}
+	l, err := st.locate(position)
+	if err != nil {
+		return nil, err
+	}
+	at := cmp.Or(l.draft, l.record)
+	var b [headerSize]byte
+	if err := s.files.read(at.file(), b[:], at.offset()); err != nil {
+		return nil, err
+	}
+	h, ok := parseHeader(b[:], s.marker, at)
+	if !ok || h.stream != stream || h.position != position || offset < 0 || length < 0 || offset+length > h.payload {
+		return nil, ErrNotHeld
+	}
+	part := make([]byte, length)
+	return part, s.files.read(at.file(), part, at.offset()+int64(headerSize+h.certificate+offset))
 }
 
 func (s *Store) readFrame(st *stream, number int, position uint64) (Frame, error) {
