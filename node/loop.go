@@ -104,30 +104,38 @@ func (l *loop) run(ctx context.Context) error {
 	timer := time.NewTimer(0)
 	defer timer.Stop()
 	for {
+		first := func() {}
 		select {
 		case <-ctx.Done():
 			return nil
 		case <-timer.C:
-		case event := <-l.events:
-			event()
-		case finish := <-l.tasks.finished:
-			finish()
+		case first = <-l.events:
+		case first = <-l.tasks.finished:
 		}
-		// One step answers all that has piled up, which is where batching comes from.
-		for range len(l.events) {
-			(<-l.events)()
-		}
-		for range len(l.tasks.finished) {
-			(<-l.tasks.finished)()
-		}
-		again, err := l.step()
+		again, err := l.turn(first)
 		if err != nil {
-			if again, err = l.recover(err); err != nil {
-				return err
-			}
+			return err
 		}
 		timer.Reset(time.Until(again))
 	}
+}
+
+// turn takes all that has piled up and answers it with one step, which is where
+// batching comes from. Events write to the disk too, so all of it is timed.
+func (l *loop) turn(first func()) (again time.Time, err error) {
+	l.board.stepping.begin(time.Now())
+	defer l.board.stepping.end()
+	first()
+	for range len(l.events) {
+		(<-l.events)()
+	}
+	for range len(l.tasks.finished) {
+		(<-l.tasks.finished)()
+	}
+	if again, err = l.step(); err != nil {
+		return l.recover(err)
+	}
+	return again, nil
 }
 
 func (l *loop) step() (again time.Time, err error) {
@@ -135,8 +143,6 @@ func (l *loop) step() (again time.Time, err error) {
 		return l.reopen(false)
 	}
 	now := time.Now()
-	l.board.stepping.begin(now)
-	defer l.board.stepping.end()
 	e, err := l.replica.Step(now)
 	l.log(e.Events)
 	if err != nil {

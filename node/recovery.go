@@ -28,6 +28,8 @@ const (
 // open recovers a replica from the data folder. The same path serves the first
 // start, a state transfer, a full disk and a rebuilt index.
 func (l *loop) open(rebuild bool) error {
+	// Recovery may take long without being stuck.
+	l.board.stepping.end()
 	if err := l.config.Application.Restore(bytes.NewReader(l.initial)); err != nil {
 		return fmt.Errorf("the application refuses its initial state: %w", err)
 	}
