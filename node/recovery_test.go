@@ -99,8 +99,9 @@ func TestCatchesUpPastPruning(t *testing.T) {
 		}
 	}
 	c.start(3)
-	log = c.submit(log, "after")
 	c.await("member 3 has the snapshot", func() bool { return c.status(3).FirstIndex > 10 })
+	// Any sooner, and the snapshot might cover this message too.
+	log = c.submit(log, "after")
 	c.expectLog(3, uint64(len(log)-1), log)
 
 	// A result needs two members, so member 3's copy of the store is one of them.
