@@ -34,7 +34,7 @@ type settings struct {
 func main() {
 	log.SetFlags(0)
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	// As in pawl bench, so that the collector does not run all the time on a small heap.
+	// Never touched. It keeps the collector from running all the time on a small heap.
 	heapFloor := make([]byte, 32<<20)
 	err := run(ctx, parseFlags())
 	runtime.KeepAlive(heapFloor)

@@ -2,7 +2,6 @@ package store
 
 import (
 	"bytes"
-	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -179,13 +178,15 @@ func (s *Store) Excerpt(stream int, position uint64, offset, length int) ([]byte
 	if err != nil {
 		return nil, err
 	}
-	at := cmp.Or(l.draft, l.record)
-	var b [headerSize]byte
-	if err := s.files.read(at.file(), b[:], at.offset()); err != nil {
+	at, kind := l.record, kindFrame
+	if l.draft != 0 {
+		at, kind = l.draft, kindDraft
+	}
+	h, err := s.readHeader(at, kind, stream, position)
+	if err != nil {
 		return nil, err
 	}
-	h, ok := parseHeader(b[:], s.marker, at)
-	if !ok || h.stream != stream || h.position != position || offset < 0 || length < 0 || offset+length > h.payload {
+	if offset < 0 || length < 0 || offset+length > h.payload {
 		return nil, ErrNotHeld
 	}
 	part := make([]byte, length)

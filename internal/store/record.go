@@ -98,13 +98,9 @@ func (s *Store) readRecord(at address, kind recordKind, stream int, position uin
 		}
 		return nil, nil, err
 	}
-	var b [headerSize]byte
-	if err := s.files.read(name, b[:], at.offset()); err != nil {
+	h, err := s.readHeader(at, kind, stream, position)
+	if err != nil {
 		return fail(err)
-	}
-	h, ok := parseHeader(b[:], s.marker, at)
-	if !ok || h.kind != kind || h.stream != stream || h.position != position {
-		return fail(at.damage(reasonHeader))
 	}
 	body := make([]byte, h.certificate+h.payload)
 	if err := s.files.read(name, body, at.offset()+headerSize); err != nil {
@@ -114,6 +110,19 @@ func (s *Store) readRecord(at address, kind recordKind, stream int, position uin
 		return fail(at.damage(reasonBody))
 	}
 	return body[:h.certificate:h.certificate], body[h.certificate:], nil
+}
+
+// readHeader returns the header at an address, if it is that of the expected record.
+func (s *Store) readHeader(at address, kind recordKind, stream int, position uint64) (header, error) {
+	var b [headerSize]byte
+	if err := s.files.read(at.file(), b[:], at.offset()); err != nil {
+		return header{}, err
+	}
+	h, ok := parseHeader(b[:], s.marker, at)
+	if !ok || h.kind != kind || h.stream != stream || h.position != position {
+		return header{}, at.damage(reasonHeader)
+	}
+	return h, nil
 }
 
 const (
