@@ -2,6 +2,7 @@ package replica
 
 import (
 	"crypto/ed25519"
+	"strings"
 	"testing"
 	"time"
 
@@ -145,4 +146,21 @@ func TestRemovedMemberStaysLinkedUntilItsRemovalIsDecided(t *testing.T) {
 	if e, err := r.Step(time.Unix(2, 0)); err != nil || r.Chain().Latest().Version != 1 || len(e.Links) != 3 {
 		t.Errorf("links %v, error %v", e.Links, err)
 	}
+}
+
+// An idle member's counter can survive a blackout where it stood, so that fewer
+// than f+1 members have gaps and still no rejoin can be ordered.
+func TestStatusAsksForARestartWhenGapsAndAbsencesStopARejoin(t *testing.T) {
+	d := newDuel(t)
+	for _, r := range d.replicas {
+		r.Disconnected(3)
+	}
+	d.run()
+	for member, r := range d.replicas {
+		if s := r.Status(); s.State != WaitingForMembers || !strings.Contains(s.Reason, "pawl member restart") {
+			t.Errorf("member %d is in state %d: %s", member, s.State, s.Reason)
+		}
+	}
+	d.waive()
+	d.expectEpoch(1)
 }

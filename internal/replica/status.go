@@ -100,6 +100,8 @@ func (r *Replica) state() (State, string) {
 		return WaitingForMembers, "the restart after a blackout needs every member: start them all, or run `pawl member restart` for one that is gone for good"
 	case len(r.peers)+1 < quorum:
 		return WaitingForMembers, fmt.Sprintf("it has links to %d other members, and needs %d", len(r.peers), quorum-1)
+	case len(r.peers)+1-len(r.gaps()) < quorum:
+		return WaitingForMembers, "too few linked members can sign, so no rejoin can be ordered: start the others, or run `pawl member restart` for one that is gone for good"
 	case s.gap && s.mark != nil:
 		return WaitingForWormhole, r.gapReason()
 	case s.mark == nil || !s.greeted || (s.draft == nil && *s.mark != r.ownHead().Mark):

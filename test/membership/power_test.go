@@ -42,6 +42,13 @@ func restore(c *harness.Cluster, members ...int) {
 func cycle(t *testing.T, c *harness.Cluster, l *load, members, renewed []int) {
 	t.Helper()
 	before := c.Status().Members
+	// A counter that has not moved since the last power cut survives the next where it stands.
+	const wholeSignature = 1 << 10
+	for _, number := range members {
+		tpm := c.Node(number).TPM
+		answered := tpm.Answered()
+		harness.Await(t, "each member to sign", func() bool { return tpm.Answered() > answered+wholeSignature })
+	}
 	cut(c, members...)
 	restore(c, members...)
 	c.Converge()
@@ -132,7 +139,7 @@ func TestRestartWithoutAMemberThatIsGone(t *testing.T) {
 	cut(c, 1, 2, 3)
 	restore(c, 1, 2)
 	harness.Await(t, "the members to wait for a restart", func() bool {
-		return strings.Contains(c.StatusOf(1).Reason, "needs every member") && strings.Contains(c.StatusOf(2).Reason, "needs every member")
+		return strings.Contains(c.StatusOf(1).Reason, "pawl member restart") && strings.Contains(c.StatusOf(2).Reason, "pawl member restart")
 	})
 	member(t, c, "remove", "3").Fail("cannot order")
 	member(t, c, "restart", "2", "--yes").Fail("member 2 answers")

@@ -166,7 +166,7 @@ func TestRunbook(t *testing.T) {
 	s.follow("A member never returns from a blackout", func(block string) {
 		if strings.Contains(block, "member restart") {
 			harness.Await(t, "status to ask for the restart", func() bool {
-				return strings.Count(s.shell(organiser, "pawl status --cluster cluster.yaml").Wait().Stdout, "needs every member") == 2
+				return strings.Count(s.shell(organiser, "pawl status --cluster cluster.yaml").Wait().Stdout, "pawl member restart") == 2
 			})
 		}
 	})
