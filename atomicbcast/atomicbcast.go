@@ -152,6 +152,9 @@ func (m *Machine) Quiet() bool { return m.quiet }
 // Decided returns the last decided instance, or 0.
 func (m *Machine) Decided() uint64 { return m.instance - 1 }
 
+// Voted reports whether the own stream has spoken in the instance under way.
+func (m *Machine) Voted() bool { return m.self.read().said.instance >= m.instance }
+
 // Ordered returns the end of a stream at the last decided cut, and whether the
 // cut covers a frame that convicts its sender.
 func (m *Machine) Ordered(sender int) (head rbcast.Head, convicted bool) {

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"sync"
 	"time"
@@ -51,7 +52,11 @@ func (c *Client) survey(ctx context.Context, anyOne, thorough bool) (ledger.Cosi
 			missing = 1
 		}
 		replies := askAll(ctx, c, p.members, func(ctx context.Context, m *member) (ledger.Cosigned, error) {
-			return c.head(ctx, m, thorough)
+			head, err := c.head(ctx, m, thorough)
+			if anyOne && errors.Is(err, errUnsettled) {
+				err = nil
+			}
+			return head, err
 		})
 		var late <-chan time.Time
 		heard, refusals := map[*member]bool{}, tally{}
@@ -81,20 +86,27 @@ func (c *Client) survey(ctx context.Context, anyOne, thorough bool) (ledger.Cosi
 	})
 }
 
-func (c *Client) head(ctx context.Context, m *member, settle bool) (ledger.Cosigned, error) {
+func (c *Client) head(ctx context.Context, m *member, settle bool) (head ledger.Cosigned, err error) {
 	a, err := m.call(ctx, &wire.ClientRequest{Call: &wire.ClientRequest_Head{Head: &wire.HeadRequest{Settle: settle}}})
 	switch {
 	case err != nil:
 		return ledger.Cosigned{}, err
 	case a.GetHead() == nil:
 		return ledger.Cosigned{}, errWrongAnswer
-	case len(a.GetHead().GetCheckpoint()) == 0:
-		return ledger.Cosigned{}, nil
 	}
-	return c.open(a.GetHead().GetCheckpoint())
+	if note := a.GetHead().GetCheckpoint(); len(note) > 0 {
+		head, err = c.open(note)
+	}
+	if err == nil && a.GetHead().GetUnsettled() {
+		err = errUnsettled
+	}
+	return head, err
 }
 
-var errWrongAnswer = falseAnswer(errors.New("it answers another request"))
+var (
+	errWrongAnswer = falseAnswer(errors.New("it answers another request"))
+	errUnsettled   = fmt.Errorf("%w: it has restarted, and the cluster must order again before it knows where the log ends", errSlow)
+)
 
 // open verifies a checkpoint that a member sent.
 func (c *Client) open(note []byte) (ledger.Cosigned, error) {

@@ -46,6 +46,17 @@ func TestFollowResumesAcrossMembers(t *testing.T) {
 	t.Fatal("following ended")
 }
 
+func TestUnsettledMembersDoNotSayWhereTheLogEnds(t *testing.T) {
+	cl := start(t)
+	send(t, open(t, cl), numbered(5, 3), nil)
+	cl.Log.Unsettled.Store(true)
+	_, err := open(t, cl, client.WithTimeout(300*time.Millisecond)).Checkpoint(t.Context())
+	wantError(t, err, context.DeadlineExceeded)
+	if entries := readAll(t, open(t, cl), client.ReadOptions{Member: 2}); len(entries) != 5 {
+		t.Errorf("member 2's own copy has %d entries", len(entries))
+	}
+}
+
 func TestOneMembersCopyNeedsNoOther(t *testing.T) {
 	cl := start(t)
 	send(t, open(t, cl), numbered(100, 3), nil)

@@ -33,6 +33,8 @@ type view struct {
 	cosigned ledger.Cosigned
 	chain    roster.Chain
 	roster   *roster.Roster
+	// unsettled is the replica's Unsettled.
+	unsettled bool
 	// replaced is closed when there is a newer view.
 	replaced chan struct{}
 }
@@ -45,7 +47,7 @@ func (b *board) reset(r *replica.Replica) {
 }
 
 func (b *board) replace(r *replica.Replica, cosigned ledger.Cosigned) {
-	next := &view{log: r.Log(), cosigned: cosigned, chain: r.Chain(), roster: r.Roster(), replaced: make(chan struct{})}
+	next := &view{log: r.Log(), cosigned: cosigned, chain: r.Chain(), roster: r.Roster(), unsettled: r.Unsettled(), replaced: make(chan struct{})}
 	close(b.view.Swap(next).replaced)
 }
 
@@ -61,7 +63,7 @@ func (l *loop) publish(e replica.Effects, now time.Time) (again time.Time) {
 	}
 	if e.Cosigned != nil {
 		b.replace(r, *e.Cosigned)
-	} else if v.roster != r.Roster() || len(v.chain) != len(r.Chain()) {
+	} else if v.roster != r.Roster() || len(v.chain) != len(r.Chain()) || v.unsettled != r.Unsettled() {
 		b.replace(r, v.cosigned)
 	}
 	if again = b.statusAt.Add(statusAge); now.Before(again) {
@@ -75,9 +77,13 @@ func (l *loop) publish(e replica.Effects, now time.Time) (again time.Time) {
 
 // await returns a view whose checkpoint has at least that size.
 func (l *loop) await(ctx context.Context, size uint64) (*view, error) {
+	return l.awaitView(ctx, func(v *view) bool { return v.cosigned.Size >= size })
+}
+
+func (l *loop) awaitView(ctx context.Context, wanted func(*view) bool) (*view, error) {
 	for {
 		v := l.board.view.Load()
-		if v.cosigned.Size >= size {
+		if wanted(v) {
 			return v, nil
 		}
 		select {

@@ -22,6 +22,10 @@ var (
 // any change of membership hold from the next instance.
 func (r *Replica) apply(d *atomicbcast.Decision) {
 	signers, size, epoch := r.seating.roster(), r.tree().Size(), r.seating.epoch
+	backed := r.backs(d)
+	if r.decisionsFinal() && r.disk.putOff.IsZero() {
+		r.disk.putOff = r.now.Add(r.cfg.Timeout / leisure)
+	}
 	var changes []atomicbcast.Delivery
 	for _, b := range d.Batches {
 		if r.countWaste(b); b.Verdict != atomicbcast.Ordered || r.err != nil {
@@ -46,7 +50,7 @@ func (r *Replica) apply(d *atomicbcast.Decision) {
 		return
 	}
 	if r.tree().Size() > size {
-		r.checkpoints.add(d.Instance, r.tree().Checkpoint(), signers)
+		r.checkpoints.add(d.Instance, r.tree().Checkpoint(), signers, backed)
 	}
 	for _, topic := range d.Agreed {
 		r.tellWhenDurable(topic)

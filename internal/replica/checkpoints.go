@@ -34,35 +34,41 @@ type checkpoint struct {
 	instance   uint64
 	signers    *roster.Roster
 	signatures map[int][]byte
-	// settled is set once the member has signed it, or passed it over.
-	settled bool
+	// backed is set if the member may sign it before the next sync.
+	backed bool
+	// seen is set once peers' earlier signatures have been looked at, and settled
+	// once the member has signed it, or passed it over.
+	seen, settled bool
 }
 
-func (cs *checkpoints) add(instance uint64, c ledger.Checkpoint, signers *roster.Roster) {
+func (cs *checkpoints) add(instance uint64, c ledger.Checkpoint, signers *roster.Roster, backed bool) {
 	cs.open = slices.Delete(cs.open, 0, max(0, len(cs.open)+1-openCheckpoints))
-	cs.open = append(cs.open, &checkpoint{Checkpoint: c, instance: instance, signers: signers})
+	cs.open = append(cs.open, &checkpoint{Checkpoint: c, instance: instance, signers: signers, signatures: map[int][]byte{}, backed: backed})
 }
 
-// stepCheckpoints signs what has become durable. A signature is a promise to the
-// client that this member will never lose that log.
+// stepCheckpoints signs what has become durable or is backed, unless f+1 others
+// have. A signature is a promise to the client that the entries are on this disk,
+// and that no crash can change their order.
 func (r *Replica) stepCheckpoints() {
 	cs := &r.checkpoints
-	var fresh []*checkpoint
+	var ready []*checkpoint
 	for _, c := range cs.open {
-		if !c.settled && c.instance <= r.disk.durable {
-			c.settled, fresh = true, append(fresh, c)
+		if !c.settled && (c.backed || c.instance <= r.disk.durable) {
+			c.seen, c.settled, ready = false, true, append(ready, c)
 		}
 	}
-	for _, c := range fresh[max(0, len(fresh)-signedAtOnce):] {
-		c.signatures = map[int][]byte{}
-		if c.signers.Seats(r.cfg.Member, r.cfg.Key) {
+	for _, c := range ready[max(0, len(ready)-signedAtOnce):] {
+		if c.Size > cs.cosigned.Size && c.signers.Seats(r.cfg.Member, r.cfg.Key) {
 			cs.latest = &wire.Endorsement{Subject: c.Size, Signature: r.cfg.Sign(c.Text(r.cluster))}
 			c.signatures[r.cfg.Member] = cs.latest.GetSignature()
 			r.broadcast(seal(&wire.MemberMessage{Kind: &wire.MemberMessage_Checkpoint{Checkpoint: cs.latest}}, nil))
 		}
 	}
-	for _, c := range slices.Backward(fresh) {
-		r.cosign(c)
+	for _, c := range slices.Backward(cs.open) {
+		if !c.seen {
+			c.seen = true
+			r.cosign(c)
+		}
 	}
 	// A client can check it only with the handover to its signers.
 	if cs.unpublished && r.seating.signersOf(cs.cosigned.Size).Version <= r.records.chain.Latest().Version {
@@ -82,7 +88,7 @@ func (r *Replica) checkpointSigned(p *peer, e *wire.Endorsement) {
 
 // cosign checks no more signatures than the checkpoint still needs.
 func (r *Replica) cosign(c *checkpoint) {
-	if c.signatures == nil || c.Size <= r.checkpoints.cosigned.Size {
+	if c.Size <= r.checkpoints.cosigned.Size {
 		return
 	}
 	committee := c.signers.Committee(r.cfg.Verify)

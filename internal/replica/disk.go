@@ -6,17 +6,25 @@ import (
 	"io"
 	"io/fs"
 	"slices"
+	"time"
 
 	"github.com/pawl-bft/pawl/internal/codec"
 	"github.com/pawl-bft/pawl/internal/store"
 	"github.com/pawl-bft/pawl/internal/vfs"
 )
 
+// leisure is the fraction of a timeout for which the sync of a final decision waits,
+// to share that of the next draft. The checkpoint needs only the voters.
+const leisure = 16
+
 // disk tracks what is durable. Two things wait for it: a draft, before the
 // wormhole sees it, and a decision, before anything is signed or said about it.
+// See finality for the one exception.
 type disk struct {
 	// durable is the last instance that the frames on disk would decide again.
 	durable uint64
+	// putOff is until when the decisions that no sync covers may wait for one.
+	putOff time.Time
 	// syncing is what the sync under way will make durable.
 	syncing *syncPoint
 
@@ -40,8 +48,9 @@ type chore struct {
 
 func (r *Replica) stepDisk() {
 	d, draft := &r.disk, r.signer.draft
-	if d.syncing == nil && (r.core.Decided() > d.durable || (draft != nil && !draft.durable)) {
-		d.syncing, r.out.Sync = &syncPoint{instance: r.core.Decided(), draft: draft}, true
+	drafted, decided := draft != nil && !draft.durable, r.core.Decided() > d.durable
+	if d.syncing == nil && (drafted || (decided && (len(r.untold) > 0 || r.due(d.putOff)))) {
+		d.syncing, d.putOff, r.out.Sync = &syncPoint{instance: r.core.Decided(), draft: draft}, time.Time{}, true
 	}
 	if !d.tending && len(d.chores) > 0 {
 		d.tending, r.out.Chore, d.chores[0].snapshot = true, d.chores[0].run, nil

@@ -18,10 +18,10 @@ import (
 )
 
 // gullible passes every certificate, so that the fuzzer gets behind the checks.
-type gullible struct{}
+type gullible struct{ origin wormhole.Mark }
 
 func (gullible) Verify(wormhole.Digest, wormhole.Certificate) error { return nil }
-func (gullible) Origin() wormhole.Mark                              { return wormhole.Mark{} }
+func (g gullible) Origin() wormhole.Mark                            { return g.origin }
 
 func firstRoster() *roster.Roster {
 	first := &roster.Roster{Highest: 3, Writers: roster.Access{All: true}, Admins: roster.NewAdmins([]roster.Key{{9}}, 1)}
@@ -42,11 +42,17 @@ func openGullible(tb testing.TB) *Replica {
 
 func openMember(tb testing.TB, member int) *Replica {
 	tb.Helper()
-	r, err := Open(vfs.NewMem(), Config{
+	return openFolder(tb, member, vfs.NewMem(), wormhole.Mark{})
+}
+
+// openFolder opens a member of 3 whose wormholes all start at origin.
+func openFolder(tb testing.TB, member int, folder vfs.FS, origin wormhole.Mark) *Replica {
+	tb.Helper()
+	r, err := Open(folder, Config{
 		Chain: roster.NewChain(firstRoster()), Member: member, Key: roster.Key{byte(member)},
 		Sign:        func([]byte) []byte { return make([]byte, ed25519.SignatureSize) },
 		Verify:      func(ed25519.PublicKey, []byte, []byte) bool { return true },
-		Verifier:    func(string, []byte) (wormhole.Verifier, error) { return gullible{}, nil },
+		Verifier:    func(string, []byte) (wormhole.Verifier, error) { return gullible{origin}, nil },
 		Coin:        func() bool { return true },
 		Application: kv.New(), ClientName: func(roster.Key) string { return "client" },
 		Timeout: time.Second, SnapshotInterval: 1 << 20, Retain: 1,

@@ -93,6 +93,7 @@ type Replica struct {
 	intake      atomic.Pointer[intake]
 	disk        disk
 	signer      signer
+	finality    finality
 	checkpoints checkpoints
 	snapshots   snapshots
 	transfer    transfer
@@ -156,6 +157,7 @@ func (r *Replica) recover(report store.Report) error {
 	}
 	// Open has synced all that the replay read.
 	r.disk.durable = r.core.Decided()
+	r.recallVote()
 	r.adopt(r.store.Checkpoint())
 	r.out.Read, r.out.Decisions, r.out.Reset = nil, nil, false
 	return r.err

@@ -3,6 +3,7 @@ package replica
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/pawl-bft/pawl/atomicbcast"
@@ -108,6 +109,7 @@ func (r *Replica) Certified(cert wormhole.Certificate, took time.Duration, err e
 	if d.Position > r.store.LastPosition(d.stream) {
 		r.fail(r.store.Seal(d.stream, d.Position, cert.Bytes()))
 	}
+	r.finality.certified(d.Payload)
 	r.core.Signed(took)
 	r.core.Streams().Broadcast(v)
 }
@@ -156,6 +158,9 @@ func (r *Replica) reconcile() {
 	if (heard < len(r.peers) || r.ownFramesClaimed() || holed) && !r.due(s.still.Add(r.timeouts(stuckTimeouts))) {
 		return
 	}
+	if !s.greeted && *s.mark == head.Mark && !holed && !r.latched() {
+		r.resume()
+	}
 	s.greeted = true
 	if gap := *s.mark != head.Mark && (s.examined || holed); gap != s.gap {
 		if s.gap, r.gossip.due = gap, true; gap {
@@ -168,16 +173,27 @@ func (r *Replica) ownFramesClaimed() bool {
 	return r.countPeers(func(p *peer) bool { return p.claims(r.seating.own, r.ownHead().Position+1) }) > 0
 }
 
-// resume finds the draft that the journal has recorded, and has it certified
-// again. A draft that the wormhole never saw is simply forgotten.
-func (r *Replica) resume() bool {
-	drafts, err := r.store.Drafts(r.seating.own)
+// storedDrafts returns the drafts on disk that could follow the own stream's end,
+// oldest first.
+func (r *Replica) storedDrafts() (drafts []rbcast.Draft[*atomicbcast.Payload]) {
+	frames, err := r.store.Drafts(r.seating.own)
 	_ = r.log.Inspect(err) // The sound drafts come with it.
-	for _, f := range drafts {
-		payload := atomicbcast.ParsePayload(f.Payload)
-		d := r.core.Streams().Draft(payload)
-		if d.Position == f.Position && d.After.Journal.Extend(d.Digest) == r.signer.mark.Journal {
-			payload.Authenticate(r.authentic)
+	for _, f := range frames {
+		if d := r.core.Streams().Draft(atomicbcast.ParsePayload(f.Payload)); d.Position == f.Position {
+			drafts = append(drafts, d)
+		}
+	}
+	return drafts
+}
+
+// resume has the draft that the journal has recorded certified again. If it has
+// recorded none, the newest is taken up all the same: a checkpoint may rest on its
+// vote, and a virtual TPM that does not sync can lose its last write.
+func (r *Replica) resume() bool {
+	mark := *r.signer.mark
+	for _, d := range slices.Backward(r.storedDrafts()) {
+		if journaled(mark) && (d.After == mark || d.After.Journal.Extend(d.Digest) == mark.Journal) {
+			d.Payload.Authenticate(r.authentic)
 			r.begin(d)
 			return true
 		}

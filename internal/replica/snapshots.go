@@ -93,7 +93,7 @@ func (r *Replica) restore(manifest *store.Manifest, body io.Reader) error {
 	if r.rebuild(core); r.err == nil && body != nil {
 		r.snapshots.length, r.snapshots.unlisted = manifest.Length, r.seating.epoch+1
 		if current.Size > 0 {
-			r.checkpoints.add(manifest.Instance, r.tree().Checkpoint(), r.seating.signersOf(current.Size))
+			r.checkpoints.add(manifest.Instance, r.tree().Checkpoint(), r.seating.signersOf(current.Size), false)
 		}
 		r.recallSnapshots()
 	}

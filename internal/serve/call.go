@@ -2,7 +2,6 @@ package serve
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"time"
 
@@ -54,22 +53,21 @@ func (s *Server) serveCall(ctx context.Context, c *caller, request *wire.ClientR
 }
 
 func (s *Server) head(ctx context.Context, c *caller, request *wire.HeadRequest) error {
+	var response wire.HeadResponse
+	// This member may have signed a checkpoint that another member assembled and
+	// acknowledged under. A read must not miss that.
+	if request.GetSettle() {
+		poll, cancel := context.WithTimeout(ctx, wire.Poll)
+		defer cancel()
+		response.Unsettled = s.backend.Settle(poll) != nil
+		_, _ = s.backend.Checkpoint(poll, s.backend.Tree().Size()) // An older one will have to do.
+	}
 	checkpoint, err := s.backend.Checkpoint(ctx, 0)
 	if err != nil {
 		return err
 	}
-	// This member may have signed a checkpoint that another member assembled and
-	// acknowledged under. A read must not miss that.
-	if size := s.backend.Tree().Size(); request.GetSettle() && checkpoint.Size < size {
-		checkpoint, err = s.pollCheckpoint(ctx, size)
-		if errors.Is(err, errNotYet) {
-			checkpoint, err = s.backend.Checkpoint(ctx, 0)
-		}
-		if err != nil {
-			return err
-		}
-	}
-	return c.send(&wire.ClientResponse{Answer: &wire.ClientResponse_Head{Head: &wire.HeadResponse{Checkpoint: checkpoint.Note}}}, nil)
+	response.Checkpoint = checkpoint.Note
+	return c.send(&wire.ClientResponse{Answer: &wire.ClientResponse_Head{Head: &response}}, nil)
 }
 
 // result only looks under the connection's key, so no client sees another's.

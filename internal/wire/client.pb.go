@@ -750,7 +750,10 @@ func (x *HeadRequest) GetSettle() bool {
 type HeadResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Empty if the member has none yet.
-	Checkpoint    []byte `protobuf:"bytes,1,opt,name=checkpoint,proto3" json:"checkpoint,omitempty"`
+	Checkpoint []byte `protobuf:"bytes,1,opt,name=checkpoint,proto3" json:"checkpoint,omitempty"`
+	// Only after settle: the member may have signed a later checkpoint before a
+	// crash, and needs a quorum to find out.
+	Unsettled     bool `protobuf:"varint,2,opt,name=unsettled,proto3" json:"unsettled,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -790,6 +793,13 @@ func (x *HeadResponse) GetCheckpoint() []byte {
 		return x.Checkpoint
 	}
 	return nil
+}
+
+func (x *HeadResponse) GetUnsettled() bool {
+	if x != nil {
+		return x.Unsettled
+	}
+	return false
 }
 
 // Asks for one page of entries. The member waits up to a second for the first.
@@ -1851,11 +1861,12 @@ const file_internal_wire_client_proto_rawDesc = "" +
 	"\x05index\x18\x02 \x01(\x04R\x05index\x12\x14\n" +
 	"\x05proof\x18\x03 \x01(\fR\x05proof\"%\n" +
 	"\vHeadRequest\x12\x16\n" +
-	"\x06settle\x18\x01 \x01(\bR\x06settle\".\n" +
+	"\x06settle\x18\x01 \x01(\bR\x06settle\"L\n" +
 	"\fHeadResponse\x12\x1e\n" +
 	"\n" +
 	"checkpoint\x18\x01 \x01(\fR\n" +
-	"checkpoint\"@\n" +
+	"checkpoint\x12\x1c\n" +
+	"\tunsettled\x18\x02 \x01(\bR\tunsettled\"@\n" +
 	"\vReadRequest\x12\x12\n" +
 	"\x04from\x18\x01 \x01(\x04R\x04from\x12\x1d\n" +
 	"\n" +

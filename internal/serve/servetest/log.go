@@ -5,6 +5,7 @@ import (
 	"crypto/ed25519"
 	"sort"
 	"sync"
+	"sync/atomic"
 
 	"github.com/pawl-bft/pawl/app"
 	"github.com/pawl-bft/pawl/atomicbcast"
@@ -16,6 +17,9 @@ import (
 
 // Log stands in for consensus: one log in memory, which all members share.
 type Log struct {
+	// Unsettled makes Settle fail, as on members that cannot order after a crash.
+	Unsettled atomic.Bool
+
 	application app.Application
 	tree        *ledger.Tree
 
@@ -137,6 +141,14 @@ func (l *Log) Batches() int {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return len(l.runs)
+}
+
+// Settle implements serve.Backend.
+func (l *Log) Settle(context.Context) error {
+	if l.Unsettled.Load() {
+		return context.DeadlineExceeded
+	}
+	return nil
 }
 
 // Tree implements serve.Backend.

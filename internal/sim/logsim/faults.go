@@ -18,6 +18,7 @@ const (
 	beforeJournal     = "before the journal"
 	beforeCertificate = "between journal and certificate"
 	afterCertificate  = "after the certificate"
+	afterCheckpoint   = "after signing a checkpoint"
 )
 
 var diskPoints = func() map[vfs.Op]string {
@@ -89,11 +90,13 @@ func (h *host) beforeWrite(op vfs.Op, _ string) error {
 func (h *host) arm() {
 	t := &h.trouble
 	t.point, t.passes = diskPoints[sim.Pick(h.World, diskOps...)], h.Rand.IntN(4)
-	switch h.Rand.IntN(4) {
+	switch h.Rand.IntN(5) {
 	case 0:
 		t.point, t.passes = sim.Pick(h.World, beforeJournal, beforeCertificate, afterCertificate), 0
 	case 1:
 		t.point, t.passes = diskPoints[vfs.OpWrite], h.Rand.IntN(30)
+	case 2:
+		t.point = afterCheckpoint
 	}
 }
 

@@ -133,6 +133,7 @@ func (h *host) step() {
 	if e.Cosigned != nil {
 		h.cosigned = *e.Cosigned
 	}
+	promised := h.promises.size
 	h.oracle.stepped(h, e)
 	h.transmit(e)
 	h.work(e)
@@ -140,6 +141,9 @@ func (h *host) step() {
 	h.operate(e)
 	if !e.Again.IsZero() {
 		h.alarm.Set(e.Again.Add(-h.trouble.skew))
+	}
+	if h.promises.size > promised {
+		h.crashesAt(afterCheckpoint)
 	}
 }
 

@@ -1,12 +1,10 @@
 package logsim
 
 import (
-	"bytes"
 	"slices"
 	"strings"
 
 	"github.com/pawl-bft/pawl/atomicbcast"
-	"github.com/pawl-bft/pawl/internal/ledger"
 	"github.com/pawl-bft/pawl/internal/replica"
 )
 
@@ -18,18 +16,10 @@ type oracle struct {
 	streams   map[frameID]frameFacts
 	proposals map[uint64][]string
 	cuts      map[uint64]string
+	// grew holds the decision that brought the log to each size.
+	grew      map[uint64]*atomicbcast.Decision
 	snapshots map[uint64][32]byte
 	agreedIn  map[atomicbcast.Topic]uint64
-}
-
-// promises is what a member has told others, and so must still hold after a crash.
-type promises struct {
-	// size is that of the largest checkpoint that it has signed.
-	size uint64
-	// instance is the last of which it has told an operator, or has a snapshot.
-	instance uint64
-	// unchecked holds the checkpoints that it has signed in this step.
-	unchecked []ledger.Checkpoint
 }
 
 // goal is what some correct member had at one moment, and all must come to have.
@@ -41,7 +31,7 @@ type goal struct {
 func newOracle(r *run) *oracle {
 	return &oracle{
 		run: r, log: newLog(), streams: map[frameID]frameFacts{}, proposals: map[uint64][]string{}, cuts: map[uint64]string{},
-		snapshots: map[uint64][32]byte{}, agreedIn: map[atomicbcast.Topic]uint64{},
+		grew: map[uint64]*atomicbcast.Decision{}, snapshots: map[uint64][32]byte{}, agreedIn: map[atomicbcast.Topic]uint64{},
 	}
 }
 
@@ -61,31 +51,6 @@ func (o *oracle) goal() goal {
 // final reports whether a decision binds as soon as it is made. A restart after a
 // blackout may abandon one that no member has made durable.
 func (o *oracle) final() bool { return o.Adversary != blackout }
-
-func (o *oracle) recovered(h *host) {
-	if h.liar != nil {
-		return
-	}
-	if h.promises.unchecked = nil; h.trouble.forgetful {
-		h.promises = promises{}
-	}
-	if size := h.replica.Log().Tree().Size(); size < h.promises.size {
-		o.Fail("durability", "member %d signed a checkpoint of %d entries, and has %d after a restart", h.number, h.promises.size, size)
-	}
-	if decided := h.replica.Status().Decided; decided < h.promises.instance {
-		o.Fail("durability", "member %d stood by instance %d, and has decided %d after a restart", h.number, h.promises.instance, decided)
-	}
-	o.tended(h)
-}
-
-func (o *oracle) signed(h *host, statement []byte) {
-	if h.liar != nil || !bytes.HasPrefix(statement, []byte("pawl/")) {
-		return
-	}
-	if c, err := ledger.Peek(cluster, append(slices.Clip(statement), '\n')); err == nil {
-		h.promises.unchecked = append(h.promises.unchecked, c)
-	}
-}
 
 func (o *oracle) stepped(h *host, e replica.Effects) {
 	if h.liar != nil {
@@ -175,6 +140,11 @@ func (o *oracle) decided(h *host, d *atomicbcast.Decision) {
 	}
 	for _, t := range d.Agreed {
 		o.agreedIn[t] = d.Instance
+	}
+	for _, b := range d.Batches {
+		if b.Verdict == atomicbcast.Ordered {
+			o.grew[b.Index+uint64(len(b.Leaves))] = d
+		}
 	}
 	if known {
 		return

@@ -16,6 +16,7 @@ func TestSweep(t *testing.T) {
 			"crash: before create", "crash: before write", "crash: before truncate", "crash: before sync",
 			"crash: before rename", "crash: before remove", "crash: before syncdir", "crash: during recovery",
 			"crash: "+beforeJournal, "crash: "+beforeCertificate, "crash: "+afterCertificate, "crash: with others",
+			"crash: "+afterCheckpoint, "crash: with a signed decision unsynced",
 			"disk: full", "disk: torn tail", "wormhole: answer lost",
 			"snapshot", "started on a pruned log", "transfer: installed", "transfer: false chunk", "transfer: false manifest",
 			"admin: add", "admin: remove", "admin: replace", "rejoin without a journal", "restart after a blackout")

@@ -9,7 +9,17 @@ var memberFaults = []fault{
 	},
 	{
 		name: "checkpoint-before-sync", what: "a checkpoint is signed and sent before its entries are durable",
-		edits: []edit{{"internal/replica/checkpoints.go", " && c.instance <= r.disk.durable", ""}},
+		edits: []edit{{"internal/replica/checkpoints.go", " && (c.backed || c.instance <= r.disk.durable)", ""}},
+		pkg:   "logsim", test: "all", properties: []string{"durability"},
+	},
+	{
+		name: "final-without-journals", what: "a vote stands in for a sync where a blackout can abandon its instance",
+		edits: []edit{{"internal/replica/finality.go", "t.in(s.epoch) && !journaled(t.origin)", "false"}},
+		pkg:   "logsim", test: "all", properties: []string{"durability"},
+	},
+	{
+		name: "forgotten-vote", what: "a member that may have signed a checkpoint before a crash does not know it",
+		edits: []edit{{"internal/replica/finality.go", "r.finality.owed = open", "_ = open"}},
 		pkg:   "logsim", test: "all", properties: []string{"durability"},
 	},
 	{

@@ -1,0 +1,77 @@
+package logsim
+
+import (
+	"bytes"
+	"fmt"
+	"slices"
+
+	"github.com/pawl-bft/pawl/atomicbcast"
+	"github.com/pawl-bft/pawl/internal/ledger"
+	"github.com/pawl-bft/pawl/internal/store"
+)
+
+// promises is what a member has told others, and so must still hold after a crash.
+type promises struct {
+	// size is that of the largest checkpoint that it has signed.
+	size uint64
+	// instance is the last of which it has told an operator, or has a snapshot.
+	instance uint64
+	// unchecked holds the checkpoints that it has signed in this step.
+	unchecked []ledger.Checkpoint
+}
+
+func (o *oracle) recovered(h *host) {
+	if h.liar != nil {
+		return
+	}
+	if h.promises.unchecked = nil; h.trouble.forgetful {
+		h.promises = promises{}
+	}
+	if size := h.replica.Log().Tree().Size(); size < h.promises.size {
+		if flaw := o.unbacked(h, o.grew[h.promises.size]); flaw != "" {
+			o.Fail("durability", "member %d signed a checkpoint of %d entries, has %d after a restart, and %s", h.number, h.promises.size, size, flaw)
+		}
+		o.Count("crash: with a signed decision unsynced")
+	}
+	if decided := h.replica.Status().Decided; decided < h.promises.instance {
+		o.Fail("durability", "member %d stood by instance %d, and has decided %d after a restart", h.number, h.promises.instance, decided)
+	}
+	o.tended(h)
+}
+
+func (o *oracle) signed(h *host, statement []byte) {
+	if h.liar != nil || !bytes.HasPrefix(statement, []byte("pawl/")) {
+		return
+	}
+	if c, err := ledger.Peek(cluster, append(slices.Clip(statement), '\n')); err == nil {
+		h.promises.unchecked = append(h.promises.unchecked, c)
+	}
+}
+
+// unbacked says why a member may not have forgotten a decision whose checkpoint it
+// signed, or returns nothing. That the same is decided again is the check of MVC2.
+func (o *oracle) unbacked(h *host, d *atomicbcast.Decision) string {
+	member := h.replica
+	mayGap := func(other *host) bool {
+		return member.Roster().Seats(other.number, other.key) && !other.hole.Journaled()
+	}
+	switch {
+	case slices.ContainsFunc(o.hosts, mayGap):
+		return "a blackout could abandon the instance"
+	case d == nil || member.Status().Decided+1 != d.Instance:
+		return "has lost more than the last decision"
+	case !member.Unsettled():
+		return "would tell readers that the log ends there"
+	}
+	for i, stream := range member.Streams() {
+		held := member.Store().LastPosition(stream)
+		drafts, _ := member.Store().Drafts(stream) // A damaged draft is one that it lacks.
+		if slices.ContainsFunc(drafts, func(f store.Frame) bool { return f.Position == held+1 }) {
+			held++
+		}
+		if held < d.Cut[i] {
+			return fmt.Sprintf("lacks frame %d.%d", stream, d.Cut[i])
+		}
+	}
+	return ""
+}
