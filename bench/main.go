@@ -11,7 +11,6 @@ import (
 	"os"
 	"os/signal"
 	"regexp"
-	"runtime"
 	"slices"
 	"strconv"
 	"strings"
@@ -19,6 +18,7 @@ import (
 	"time"
 
 	"github.com/pawl-bft/pawl/bench/internal/report"
+	"github.com/pawl-bft/pawl/internal/tune"
 )
 
 type settings struct {
@@ -34,10 +34,8 @@ type settings struct {
 func main() {
 	log.SetFlags(0)
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	// Never touched. It keeps the collector from running all the time on a small heap.
-	heapFloor := make([]byte, 32<<20)
+	tune.Collector()
 	err := run(ctx, parseFlags())
-	runtime.KeepAlive(heapFloor)
 	stop()
 	if err != nil {
 		log.Fatal("bench: ", err)

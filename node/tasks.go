@@ -17,9 +17,10 @@ const signingGrace = 3 * time.Second
 // log's sync, the wormhole, its preparation and the chores.
 type tasks struct {
 	// finished carries each task's last part, to run on the loop's goroutine.
-	finished  chan func()
-	running   int
-	preparing bool
+	finished         chan func()
+	queue            chan func() (finish func())
+	running, workers int
+	preparing        bool
 	// patience bounds the wormhole's tasks, and abort ends it.
 	patience context.Context
 	abort    context.CancelFunc
@@ -48,19 +49,29 @@ func (v ownVerifier) Verify(digest wormhole.Digest, cert wormhole.Certificate) e
 }
 
 func (t *tasks) init() {
-	t.finished = make(chan func(), 4)
+	const kinds = 4
+	t.finished, t.queue, t.workers = make(chan func(), kinds), make(chan func() func(), kinds), 0
 	t.patience, t.abort = context.WithCancel(context.Background())
 }
 
 func (t *tasks) start(work func() (finish func())) {
-	t.running++
-	go func() {
+	if t.running++; t.running > t.workers {
+		t.workers++
+		go t.serve(t.queue)
+	}
+	t.queue <- work
+}
+
+// serve runs one task after another. A fresh goroutine for each would first have to
+// grow its stack, while a message waits.
+func (t *tasks) serve(queue <-chan func() (finish func())) {
+	for work := range queue {
 		finish := work()
 		t.finished <- func() {
 			t.running--
 			finish()
 		}
-	}()
+	}
 }
 
 // drain waits for all tasks.
@@ -70,6 +81,7 @@ func (t *tasks) drain() {
 		(<-t.finished)()
 	}
 	t.abort()
+	close(t.queue)
 	t.init()
 }
 

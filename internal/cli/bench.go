@@ -5,13 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"runtime"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/pawl-bft/pawl/client"
 	"github.com/pawl-bft/pawl/internal/load"
+	"github.com/pawl-bft/pawl/internal/tune"
 )
 
 // mostBenchClients stays within the connections that a member allows its clients.
@@ -37,7 +37,7 @@ in the log, and counts those that f+1 members vouch for.`,
   pawl bench --rate 10000     the latency at a given load`,
 		Args: arguments(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			defer runtime.KeepAlive(tuneCollector())
+			tune.Collector()
 			if !cmd.Flags().Changed("in-flight") {
 				if f.load.InFlight = 1; f.clients == 1 {
 					f.load.InFlight = load.DefaultInFlight(f.load.Size)

@@ -6,14 +6,12 @@ import (
 	"errors"
 	"io"
 	"log/slog"
-	"os"
-	"runtime"
-	"runtime/debug"
 
 	"github.com/coreos/go-systemd/v22/daemon"
 	"github.com/spf13/cobra"
 
 	"github.com/pawl-bft/pawl/internal/config"
+	"github.com/pawl-bft/pawl/internal/tune"
 	"github.com/pawl-bft/pawl/internal/version"
 	"github.com/pawl-bft/pawl/node"
 )
@@ -34,7 +32,8 @@ log.level is --log-level and PAWL_LOG_LEVEL. The flag wins.`,
 			if err != nil {
 				return err
 			}
-			defer runtime.KeepAlive(tuneCollector())
+			tune.Collector()
+			tune.Timers()
 			logger := newLogger(cmd.ErrOrStderr(), settings)
 			n, err := node.Start(cmd.Context(), node.Options{ConfigFile: settings.File, Settings: f.settings(), Logger: logger})
 			if errors.Is(err, context.Canceled) && cmd.Context().Err() != nil {
@@ -61,17 +60,6 @@ log.level is --log-level and PAWL_LOG_LEVEL. The flag wins.`,
 	f.register(cmd)
 	f.registerOverrides(cmd)
 	return cmd
-}
-
-// tuneCollector lets the heap grow by half between collections, unless GOGC is set.
-// They are cheap, as payloads hold no pointers. It returns memory that is never
-// touched, and so takes none. The collector counts it, and would otherwise run dozens
-// of times a second on a small heap.
-func tuneCollector() []byte {
-	if os.Getenv("GOGC") == "" {
-		debug.SetGCPercent(50)
-	}
-	return make([]byte, 64<<20)
 }
 
 // notify tells systemd, if that started the process.
