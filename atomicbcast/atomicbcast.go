@@ -69,7 +69,8 @@ type Effects struct {
 	// Convictions lists the members whose streams ended in this step.
 	Convictions []Conviction
 	// Decision, if not nil, is the next part of the order. Tell no one of it
-	// before all frames read so far are durable. Then call Step again at once.
+	// before all frames read so far are durable, unless this member voted for it
+	// and nobody can call Abandon. Then call Step again at once.
 	Decision *Decision
 	// Draft, if not nil, is to be made durable, certified, and passed to
 	// Broadcast.
@@ -152,8 +153,13 @@ func (m *Machine) Quiet() bool { return m.quiet }
 // Decided returns the last decided instance, or 0.
 func (m *Machine) Decided() uint64 { return m.instance - 1 }
 
-// Voted reports whether the own stream has spoken in the instance under way.
-func (m *Machine) Voted() bool { return m.self.read().said.instance >= m.instance }
+// OwnVotes returns the votes in the own frames that no cut covers yet.
+func (m *Machine) OwnVotes() (votes []Vote) {
+	for _, f := range m.self.frames {
+		votes = append(votes, f.votes...)
+	}
+	return votes
+}
 
 // Ordered returns the end of a stream at the last decided cut, and whether the
 // cut covers a frame that convicts its sender.

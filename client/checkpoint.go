@@ -33,49 +33,56 @@ func (v view) export(c ledger.Cosigned) Checkpoint {
 }
 
 // Checkpoint returns the newest checkpoint. It needs f+1 members, and covers all
-// that was acknowledged before the call as long as the correct ones answer.
+// that was acknowledged before the call as long as the correct ones answer. One
+// that restarted in mid-vote answers only once the cluster has ordered again.
 func (c *Client) Checkpoint(ctx context.Context) (Checkpoint, error) {
 	head, err := c.survey(ctx, false, true)
 	return c.present().export(head), err
 }
 
-// grace is how long a thorough survey waits for the members beyond those it needs.
-const grace = 500 * time.Millisecond
+const (
+	// grace is how long a thorough survey waits for the members beyond those it needs.
+	grace = 500 * time.Millisecond
+	// settling is the same for a member that says it is unsettled. It covers the wait
+	// of one that has restarted, on default settings. A liar can ask for it too.
+	settling = 4 * time.Second
+)
 
 // survey returns the largest checkpoint that the members show, once f+1 have
 // answered, or anyOne. A thorough survey also hears the rest if they answer soon:
 // the first f+1 might be f liars and one correct member that lags.
 func (c *Client) survey(ctx context.Context, anyOne, thorough bool) (ledger.Cosigned, error) {
 	return underOneMembership(ctx, c, func(ctx context.Context, p *membership) (ledger.Cosigned, error) {
-		began, missing := time.Now(), p.quorum()
+		began, needed := time.Now(), p.quorum()
 		if anyOne {
-			missing = 1
+			needed = 1
 		}
 		replies := askAll(ctx, c, p.members, func(ctx context.Context, m *member) (ledger.Cosigned, error) {
-			head, err := c.head(ctx, m, thorough)
-			if anyOne && errors.Is(err, errUnsettled) {
-				err = nil
-			}
-			return head, err
+			return c.head(ctx, m, thorough)
 		})
-		var late <-chan time.Time
-		heard, refusals := map[*member]bool{}, tally{}
-		for waiting := thorough; missing > 0 || (waiting && len(heard) < len(p.members)); {
+		var late, tooLate <-chan time.Time
+		heard, answered, unsettled, refusals := map[*member]bool{}, map[*member]bool{}, map[*member]bool{}, tally{}
+		for waiting, patient := thorough, true; len(answered) < needed || (waiting && len(heard) < len(p.members)) || (patient && len(unsettled) > 0); {
 			select {
 			case r := <-replies:
 				heard[r.member] = true
 				refusals.note(r.member, r.err)
-				if err := refusals.verdict(p); err != nil && missing > 0 {
+				if err := refusals.verdict(p); err != nil && len(answered) < needed {
 					return ledger.Cosigned{}, err
 				}
-				if r.err != nil {
-					continue
+				if delete(unsettled, r.member); errors.Is(r.err, errUnsettled) {
+					unsettled[r.member] = true
 				}
-				if missing--; missing == 0 {
-					late = time.After(max(grace, time.Since(began)))
+				if r.err == nil || (anyOne && unsettled[r.member]) {
+					answered[r.member] = true
+				}
+				if len(answered) == needed && late == nil {
+					late, tooLate = time.After(max(grace, time.Since(began))), time.After(withinHalf(ctx, settling))
 				}
 			case <-late:
 				waiting = false
+			case <-tooLate:
+				patient = false
 			case <-p.superseded:
 				return ledger.Cosigned{}, errSuperseded
 			case <-ctx.Done():
@@ -84,6 +91,14 @@ func (c *Client) survey(ctx context.Context, anyOne, thorough bool) (ledger.Cosi
 		}
 		return c.newest.afterSurvey(!anyOne), nil
 	})
+}
+
+// withinHalf shortens d to half the time that ctx has left.
+func withinHalf(ctx context.Context, d time.Duration) time.Duration {
+	if deadline, ok := ctx.Deadline(); ok {
+		return min(d, time.Until(deadline)/2)
+	}
+	return d
 }
 
 func (c *Client) head(ctx context.Context, m *member, settle bool) (head ledger.Cosigned, err error) {

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"math"
 	"testing"
 	"time"
 
@@ -49,11 +50,25 @@ func TestFollowResumesAcrossMembers(t *testing.T) {
 func TestUnsettledMembersDoNotSayWhereTheLogEnds(t *testing.T) {
 	cl := start(t)
 	send(t, open(t, cl), numbered(5, 3), nil)
-	cl.Log.Unsettled.Store(true)
-	_, err := open(t, cl, client.WithTimeout(300*time.Millisecond)).Checkpoint(t.Context())
+	cl.Members[0].Doubts.Store(math.MaxInt64)
+	cl.Members[1].Doubts.Store(math.MaxInt64)
+	_, err := open(t, cl, client.WithTimeout(time.Second)).Checkpoint(t.Context())
 	wantError(t, err, context.DeadlineExceeded)
 	if entries := readAll(t, open(t, cl), client.ReadOptions{Member: 2}); len(entries) != 5 {
 		t.Errorf("member 2's own copy has %d entries", len(entries))
+	}
+}
+
+func TestUnsettledMemberIsAwaitedButNotForEver(t *testing.T) {
+	cl := start(t)
+	doubts := &cl.Members[0].Doubts
+	for _, before := range []int64{3, math.MaxInt64} {
+		doubts.Store(before)
+		_, err := open(t, cl).Checkpoint(t.Context())
+		must(t, err)
+		if before == 3 && doubts.Load() >= 0 {
+			t.Error("the client did not wait for the member to settle")
+		}
 	}
 }
 

@@ -33,11 +33,7 @@ func (b backend) Checkpoint(ctx context.Context, size uint64) (ledger.Cosigned, 
 	return v.cosigned, nil
 }
 
-func (b backend) Settle(ctx context.Context) error {
-	_, err := b.awaitView(ctx, func(v *view) bool { return !v.unsettled })
-	return err
-}
-
+func (b backend) Unsettled() bool        { return b.board.unsettled.Load() }
 func (b backend) Chain() roster.Chain    { return b.board.view.Load().chain }
 func (b backend) Roster() *roster.Roster { return b.board.view.Load().roster }
 func (b backend) Tree() *ledger.Tree     { return b.board.view.Load().log.Tree() }

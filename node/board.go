@@ -20,6 +20,7 @@ type board struct {
 	status      atomic.Pointer[replica.Status]
 	coordinator atomic.Int64
 	diskFull    atomic.Bool
+	unsettled   atomic.Bool
 
 	stepping, syncing, signing stopwatch
 
@@ -33,8 +34,6 @@ type view struct {
 	cosigned ledger.Cosigned
 	chain    roster.Chain
 	roster   *roster.Roster
-	// unsettled is the replica's Unsettled.
-	unsettled bool
 	// replaced is closed when there is a newer view.
 	replaced chan struct{}
 }
@@ -43,11 +42,12 @@ func (b *board) init() { b.view.Store(&view{replaced: make(chan struct{})}) }
 
 func (b *board) reset(r *replica.Replica) {
 	b.status.Store(new(r.Status()))
+	b.unsettled.Store(r.Unsettled())
 	b.replace(r, ledger.Cosigned{})
 }
 
 func (b *board) replace(r *replica.Replica, cosigned ledger.Cosigned) {
-	next := &view{log: r.Log(), cosigned: cosigned, chain: r.Chain(), roster: r.Roster(), unsettled: r.Unsettled(), replaced: make(chan struct{})}
+	next := &view{log: r.Log(), cosigned: cosigned, chain: r.Chain(), roster: r.Roster(), replaced: make(chan struct{})}
 	close(b.view.Swap(next).replaced)
 }
 
@@ -56,6 +56,7 @@ func (l *loop) publish(e replica.Effects, now time.Time) (again time.Time) {
 	b, r := &l.board, l.replica
 	if len(e.Decisions) > 0 || e.Reset {
 		b.coordinator.Store(int64(r.Coordinator()))
+		b.unsettled.Store(r.Unsettled())
 	}
 	v := b.view.Load()
 	if v.roster != r.Roster() || e.Links != nil {
@@ -63,7 +64,7 @@ func (l *loop) publish(e replica.Effects, now time.Time) (again time.Time) {
 	}
 	if e.Cosigned != nil {
 		b.replace(r, *e.Cosigned)
-	} else if v.roster != r.Roster() || len(v.chain) != len(r.Chain()) || v.unsettled != r.Unsettled() {
+	} else if v.roster != r.Roster() || len(v.chain) != len(r.Chain()) {
 		b.replace(r, v.cosigned)
 	}
 	if again = b.statusAt.Add(statusAge); now.Before(again) {
@@ -77,13 +78,9 @@ func (l *loop) publish(e replica.Effects, now time.Time) (again time.Time) {
 
 // await returns a view whose checkpoint has at least that size.
 func (l *loop) await(ctx context.Context, size uint64) (*view, error) {
-	return l.awaitView(ctx, func(v *view) bool { return v.cosigned.Size >= size })
-}
-
-func (l *loop) awaitView(ctx context.Context, wanted func(*view) bool) (*view, error) {
 	for {
 		v := l.board.view.Load()
-		if wanted(v) {
+		if v.cosigned.Size >= size {
 			return v, nil
 		}
 		select {

@@ -46,19 +46,24 @@ func (cs *checkpoints) add(instance uint64, c ledger.Checkpoint, signers *roster
 	cs.open = append(cs.open, &checkpoint{Checkpoint: c, instance: instance, signers: signers, signatures: map[int][]byte{}, backed: backed})
 }
 
-// stepCheckpoints signs what has become durable or is backed, unless f+1 others
-// have. A signature is a promise to the client that the entries are on this disk,
-// and that no crash can change their order.
+// stepCheckpoints signs what has become durable or is backed. A signature is a
+// promise to the client that the entries are on this disk, and that no crash can
+// change their order.
+//
+// The newest is signed even if f+1 others have, as a liar may have shown its
+// signature to nobody else. That can wait for a draft, which may bring a newer one.
 func (r *Replica) stepCheckpoints() {
 	cs := &r.checkpoints
 	var ready []*checkpoint
 	for _, c := range cs.open {
-		if !c.settled && (c.backed || c.instance <= r.disk.durable) {
+		waits := c.Size <= cs.cosigned.Size && r.signer.draft != nil
+		if !c.settled && (c.backed || (c.instance <= r.disk.durable && !waits)) {
 			c.seen, c.settled, ready = false, true, append(ready, c)
 		}
 	}
 	for _, c := range ready[max(0, len(ready)-signedAtOnce):] {
-		if c.Size > cs.cosigned.Size && c.signers.Seats(r.cfg.Member, r.cfg.Key) {
+		newest := c == ready[len(ready)-1] && c.Size > cs.latest.GetSubject()
+		if (c.Size > cs.cosigned.Size || newest) && c.signers.Seats(r.cfg.Member, r.cfg.Key) {
 			cs.latest = &wire.Endorsement{Subject: c.Size, Signature: r.cfg.Sign(c.Text(r.cluster))}
 			c.signatures[r.cfg.Member] = cs.latest.GetSignature()
 			r.broadcast(seal(&wire.MemberMessage{Kind: &wire.MemberMessage_Checkpoint{Checkpoint: cs.latest}}, nil))

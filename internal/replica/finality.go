@@ -18,7 +18,7 @@ type finality struct {
 	// vote is the last that the wormhole has certified since opening.
 	vote atomicbcast.Vote
 	// owed is the instance that was under way on opening, if the member had voted
-	// in it. It may have signed that instance's checkpoint too.
+	// for a cut in it. It may have signed that instance's checkpoint too.
 	owed uint64
 }
 
@@ -31,7 +31,7 @@ func (r *Replica) decisionsFinal() bool {
 // backs reports whether the own vote for the decision stands in for a sync.
 func (r *Replica) backs(d *atomicbcast.Decision) bool {
 	v := r.finality.vote
-	return r.decisionsFinal() && v.Instance == d.Instance && v.Phase == consensus.Phase2 && !v.Bottom && v.Value == d.Cut.Value()
+	return r.decisionsFinal() && forCutIn(d.Instance, v) && v.Value == d.Cut.Value()
 }
 
 func (f *finality) certified(p *atomicbcast.Payload) {
@@ -45,16 +45,19 @@ func (r *Replica) recallVote() {
 	if r.seating.own == 0 || !r.decisionsFinal() {
 		return
 	}
-	open := r.core.Decided() + 1
-	voted := r.core.Voted()
+	open, votes := r.core.Decided()+1, r.core.OwnVotes()
 	for _, d := range r.storedDrafts() {
-		voted = voted || slices.ContainsFunc(d.Payload.Votes(), func(v atomicbcast.Vote) bool { return v.Instance == open })
+		votes = append(votes, d.Payload.Votes()...)
 	}
-	if voted {
+	if slices.ContainsFunc(votes, func(v atomicbcast.Vote) bool { return forCutIn(open, v) }) {
 		r.finality.owed = open
 	}
 }
 
-// Unsettled reports that the member may have signed, before a crash, a checkpoint
+func forCutIn(instance uint64, v atomicbcast.Vote) bool {
+	return v.Instance == instance && v.Phase == consensus.Phase2 && !v.Bottom
+}
+
+// Unsettled reports that the member may have signed, before it opened, a checkpoint
 // beyond its present log. That ends with the next decision.
 func (r *Replica) Unsettled() bool { return r.core.Decided() < r.finality.owed }

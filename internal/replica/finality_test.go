@@ -9,6 +9,7 @@ import (
 
 	"github.com/pawl-bft/pawl/atomicbcast"
 	"github.com/pawl-bft/pawl/internal/vfs"
+	"github.com/pawl-bft/pawl/internal/wire"
 	"github.com/pawl-bft/pawl/wormhole"
 )
 
@@ -19,6 +20,8 @@ type trio struct {
 	t     *testing.T
 	hosts map[int]*journaledHost
 	now   time.Time
+	// lost, if set, says which messages do not arrive.
+	lost func(from, to int, m Message) bool
 }
 
 type journaledHost struct {
@@ -74,20 +77,23 @@ func (c *trio) until(what string, holds func() bool) {
 	}
 }
 
+func (c *trio) deliver(from, to int, e wire.Envelope) {
+	m, err := c.hosts[to].Decode(e)
+	if c.must(err); c.lost == nil || !c.lost(from, to, m) {
+		c.hosts[to].Receive(from, m)
+	}
+}
+
 func (c *trio) step(member int) {
 	h := c.hosts[member]
 	e, err := h.Step(c.now)
 	c.must(err)
 	for _, o := range e.Send {
-		m, err := c.hosts[o.To].Decode(o.Envelope)
-		c.must(err)
-		c.hosts[o.To].Receive(member, m)
+		c.deliver(member, o.To, o.Envelope)
 	}
 	for _, a := range e.Serve {
 		for envelope := range a.Envelopes {
-			m, err := c.hosts[a.To].Decode(envelope)
-			c.must(err)
-			c.hosts[a.To].Receive(member, m)
+			c.deliver(member, a.To, envelope)
 		}
 	}
 	if e.Sync {
@@ -128,7 +134,11 @@ func TestCheckpointHoldsThoughItsDecisionIsForgotten(t *testing.T) {
 			c.until("member 3 to order", func() bool { return three.Status().State == Ordering })
 			c.stop(2)
 			c.submit(3)
-			c.until("member 3 to vote", three.core.Voted)
+			c.until("member 3 to vote", func() bool { return len(three.core.OwnVotes()) > 0 })
+			c.stop(3)
+			if three = c.start(3, three.synced, three.mark); three.Unsettled() {
+				t.Fatal("a vote for ⊥ has left member 3 unsettled")
+			}
 
 			one = c.start(1, one.synced, mark)
 			if one.tree().Size() != 0 || !one.Unsettled() {
@@ -151,5 +161,22 @@ func TestDecisionIsSyncedWithoutAnotherDraft(t *testing.T) {
 	c.stop(1)
 	if one = c.start(1, one.synced, one.mark); one.tree().Size() != 1 || one.Unsettled() {
 		t.Errorf("%d entries after a power cut; unsettled: %v", one.tree().Size(), one.Unsettled())
+	}
+}
+
+func TestSpareMemberSignsWhatALiarShowsToItAlone(t *testing.T) {
+	c := &trio{t: t, hosts: map[int]*journaledHost{}, now: time.Unix(1, 0)}
+	one := c.start(1, vfs.NewMem(), seeded)
+	c.start(2, vfs.NewMem(), seeded)
+	c.start(3, vfs.NewMem(), seeded)
+	c.until("member 1 to order", func() bool { return one.Status().State == Ordering })
+	// Reports would bring the checkpoint too, but much later.
+	c.lost = func(from, to int, m Message) bool {
+		return to == 1 && m.frame == nil && (from == 2 || m.header.GetCheckpoint() == nil)
+	}
+	c.submit(1)
+	c.until("a checkpoint", func() bool { return one.checkpoints.cosigned.Size == 1 })
+	if signers := one.checkpoints.cosigned.Signers; !slices.Equal(signers, []int{1, 3}) {
+		t.Errorf("it was signed by %v", signers)
 	}
 }

@@ -188,7 +188,8 @@ func (r *Replica) storedDrafts() (drafts []rbcast.Draft[*atomicbcast.Payload]) {
 
 // resume has the draft that the journal has recorded certified again. If it has
 // recorded none, the newest is taken up all the same: a checkpoint may rest on its
-// vote, and a virtual TPM that does not sync can lose its last write.
+// vote, and if a virtual TPM has lost its last write, no other member may be left
+// with the frame to show the rollback.
 func (r *Replica) resume() bool {
 	mark := *r.signer.mark
 	for _, d := range slices.Backward(r.storedDrafts()) {

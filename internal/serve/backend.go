@@ -45,9 +45,9 @@ type Backend interface {
 	// returns at once, with the zero value if there is none yet.
 	Checkpoint(ctx context.Context, size uint64) (ledger.Cosigned, error)
 
-	// Settle waits until Tree reaches every checkpoint that the member has ever
-	// signed. That takes time only after a crash.
-	Settle(ctx context.Context) error
+	// Unsettled reports that the member may have signed a checkpoint beyond Tree,
+	// before it last started.
+	Unsettled() bool
 
 	// Chain returns the verified handovers. It must reach the signers of every
 	// checkpoint that Checkpoint has returned. It is called for every response.

@@ -57,10 +57,9 @@ func (s *Server) head(ctx context.Context, c *caller, request *wire.HeadRequest)
 	// This member may have signed a checkpoint that another member assembled and
 	// acknowledged under. A read must not miss that.
 	if request.GetSettle() {
-		poll, cancel := context.WithTimeout(ctx, wire.Poll)
-		defer cancel()
-		response.Unsettled = s.backend.Settle(poll) != nil
-		_, _ = s.backend.Checkpoint(poll, s.backend.Tree().Size()) // An older one will have to do.
+		if response.Unsettled = s.backend.Unsettled(); !response.Unsettled {
+			_, _ = s.pollCheckpoint(ctx, s.backend.Tree().Size()) // Failing that, an older one has to do.
+		}
 	}
 	checkpoint, err := s.backend.Checkpoint(ctx, 0)
 	if err != nil {

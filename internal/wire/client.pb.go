@@ -751,8 +751,8 @@ type HeadResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Empty if the member has none yet.
 	Checkpoint []byte `protobuf:"bytes,1,opt,name=checkpoint,proto3" json:"checkpoint,omitempty"`
-	// Only after settle: the member may have signed a later checkpoint before a
-	// crash, and needs a quorum to find out.
+	// Only after settle: the member may have signed a later checkpoint before it
+	// last started, and needs a quorum to find out. Ask again.
 	Unsettled     bool `protobuf:"varint,2,opt,name=unsettled,proto3" json:"unsettled,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache

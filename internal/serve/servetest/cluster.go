@@ -128,6 +128,8 @@ type Member struct {
 	Liar
 	// Censor makes it take batches and never order them.
 	Censor atomic.Bool
+	// Doubts is how many more times it will say that it is unsettled.
+	Doubts atomic.Int64
 	// Received counts the batches that reached the backend.
 	Received atomic.Int64
 
@@ -158,6 +160,9 @@ func (m *Member) Submit(_ context.Context, batch *atomicbcast.Batch, placed func
 	}
 	return nil
 }
+
+// Unsettled implements serve.Backend.
+func (m *Member) Unsettled() bool { return m.Doubts.Add(-1) >= 0 }
 
 // Coordinator implements serve.Backend.
 func (m *Member) Coordinator() int { return int(m.cluster.Hint.Load()) }

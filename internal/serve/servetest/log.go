@@ -5,7 +5,6 @@ import (
 	"crypto/ed25519"
 	"sort"
 	"sync"
-	"sync/atomic"
 
 	"github.com/pawl-bft/pawl/app"
 	"github.com/pawl-bft/pawl/atomicbcast"
@@ -17,9 +16,6 @@ import (
 
 // Log stands in for consensus: one log in memory, which all members share.
 type Log struct {
-	// Unsettled makes Settle fail, as on members that cannot order after a crash.
-	Unsettled atomic.Bool
-
 	application app.Application
 	tree        *ledger.Tree
 
@@ -141,14 +137,6 @@ func (l *Log) Batches() int {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return len(l.runs)
-}
-
-// Settle implements serve.Backend.
-func (l *Log) Settle(context.Context) error {
-	if l.Unsettled.Load() {
-		return context.DeadlineExceeded
-	}
-	return nil
 }
 
 // Tree implements serve.Backend.

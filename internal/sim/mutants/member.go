@@ -9,7 +9,7 @@ var memberFaults = []fault{
 	},
 	{
 		name: "checkpoint-before-sync", what: "a checkpoint is signed and sent before its entries are durable",
-		edits: []edit{{"internal/replica/checkpoints.go", " && (c.backed || c.instance <= r.disk.durable)", ""}},
+		edits: []edit{{"internal/replica/checkpoints.go", "c.instance <= r.disk.durable && ", ""}},
 		pkg:   "logsim", test: "all", properties: []string{"durability"},
 	},
 	{
