@@ -178,6 +178,7 @@ func (m *Machine) Step(now time.Time, mayDraft bool) Effects {
 	var e Effects
 	m.read(now, &e)
 	if value, ok := m.current.Decision(); ok && !m.halted {
+		m.author.others = m.unordered() - m.self.weight
 		e.Decision, m.quiet = m.deliver(value), false
 		m.author.crowd, m.author.decided = countSessions(e.Decision.Batches), now
 		return e

@@ -30,6 +30,9 @@ type author struct {
 	// crowd counts the sessions of the last decision, which was made at decided.
 	crowd   int
 	decided time.Time
+	// others is what the other streams had unordered just before that decision.
+	// They are about to send as much again, and this member has yet to see it.
+	others int
 	// standingBy is the instance in which a vote has been held back since stoodBy.
 	standingBy uint64
 	stoodBy    time.Time
@@ -50,7 +53,7 @@ func (m *Machine) compose(now time.Time, mayDraft bool) (*rbcast.Draft[*Payload]
 	room := mayDraft && (len(m.self.frames) < workFrames || !hasWork(m.self.frames))
 
 	motions, again := m.agreements.next(now, room)
-	queue, space := &m.author.queue, min(frameWeight, m.headroom())
+	queue, space := &m.author.queue, m.headroom()
 	batches := room && queue.fits(space)
 	running := slices.ContainsFunc(m.streams, func(s *stream) bool { return hasWork(s.frames) })
 	var votes []Vote
@@ -80,7 +83,7 @@ func (m *Machine) compose(now time.Time, mayDraft bool) (*rbcast.Draft[*Payload]
 	}
 	var carried []*Batch
 	if m.author.waitingSince = (time.Time{}); batches {
-		carried = queue.take(space)
+		carried = queue.take(space, m.fullFrame())
 	}
 	draft := m.rb.Draft(NewPayload(votes, motions, carried))
 	return &draft, again
@@ -91,7 +94,8 @@ func (m *Machine) compose(now time.Time, mayDraft bool) (*rbcast.Draft[*Payload]
 // batch. A liar's full stream leaves this member its nth.
 func (m *Machine) headroom() int {
 	share := max(limit.WindowWeight/len(m.streams), 2*limit.BatchSize)
-	return max(limit.WindowWeight-m.unordered(), share-m.self.weight)
+	others := max(m.unordered()-m.self.weight, m.author.others)
+	return min(limit.WindowWeight, max(limit.WindowWeight-others, share+reserve)) - m.self.weight
 }
 
 // unordered is the weight of the batches that have been read and wait for a cut.

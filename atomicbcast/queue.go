@@ -15,13 +15,23 @@ var (
 	ErrOutOfTurn  = errors.New("the batch's predecessor is neither ordered nor on its way")
 )
 
-// queueWeight bounds the batches that wait for a frame.
-const queueWeight = limit.WindowWeight + limit.FrameSize
+const (
+	// queueWeight bounds the batches that wait for a frame.
+	queueWeight = limit.WindowWeight + limit.FrameSize
+	// A key is modest while all its waiting batches weigh no more than modestWeight.
+	// Only modest keys may use the last reserve of the window, so they need not wait
+	// for a cut to make room.
+	modestWeight = 512 << 10
+	reserve      = 1 << 20
+)
 
 // queue holds the batches that wait for the own stream.
 type queue struct {
 	batches []*Batch
 	weight  int
+	// keys holds the weight of each key's batches, and modest counts the modest keys.
+	keys   map[ClientKey]int
+	modest int
 	// accepted holds the batches that are queued or unordered in the own
 	// stream, so that a client's retries do not pile up there.
 	accepted map[[sha256.Size]byte]struct{}
@@ -53,11 +63,27 @@ func (m *Machine) Submit(b *Batch) error {
 		return ErrOutOfTurn
 	}
 	if q.accepted == nil {
-		q.accepted = map[[sha256.Size]byte]struct{}{}
+		q.accepted, q.keys = map[[sha256.Size]byte]struct{}{}, map[ClientKey]int{}
 	}
-	q.batches, q.weight, q.accepted[b.sum] = append(q.batches, b), q.weight+b.weight(), struct{}{}
+	q.batches, q.accepted[b.sum] = append(q.batches, b), struct{}{}
+	q.count(b.Session.Client, b.weight())
 	return nil
 }
+
+// count adds to a key's waiting weight.
+func (q *queue) count(key ClientKey, weight int) {
+	if q.isModest(key) {
+		q.modest--
+	}
+	q.weight += weight
+	if q.keys[key] += weight; q.keys[key] == 0 {
+		delete(q.keys, key)
+	} else if q.isModest(key) {
+		q.modest++
+	}
+}
+
+func (q *queue) isModest(key ClientKey) bool { return q.keys[key] > 0 && q.keys[key] <= modestWeight }
 
 // onItsWay looks for a batch that ends at c among those not yet ordered. Without
 // this test a client could fill every disk with batches that never enter the log,
@@ -79,20 +105,36 @@ func (m *Machine) onItsWay(c continuation) bool {
 }
 
 // fits reports whether take would return anything.
-func (q *queue) fits(space int) bool { return len(q.batches) > 0 && q.batches[0].weight() <= space }
+func (q *queue) fits(room int) bool { return q.flows(room) || (q.modest > 0 && room >= modestWeight) }
 
-// take removes the batches for one frame.
-func (q *queue) take(space int) []*Batch {
+// flows reports whether the first batch fits without the reserve.
+func (q *queue) flows(room int) bool {
+	return len(q.batches) > 0 && q.batches[0].weight() <= room-reserve
+}
+
+// take removes the batches for one frame, given the room in the window and in the frame.
+func (q *queue) take(room, frame int) (taken []*Batch) {
+	space, modestSpace := min(room-reserve, frame), min(room, frame)
 	if q.weight > space {
 		q.share()
 	}
-	count := 0
-	for ; count < len(q.batches) && q.batches[count].weight() <= space; count++ {
-		space, q.weight = space-q.batches[count].weight(), q.weight-q.batches[count].weight()
-	}
-	taken := slices.Clone(q.batches[:count])
-	q.batches, q.drafted = slices.Delete(q.batches, 0, count), q.drafted[:0]
+	// A batch that does not fit closes its space, so no session's later one passes it.
+	weight := 0
+	q.batches = slices.DeleteFunc(q.batches, func(b *Batch) bool {
+		most := &space
+		if q.isModest(b.Session.Client) {
+			most = &modestSpace
+		}
+		if weight+b.weight() > *most {
+			*most = 0
+			return false
+		}
+		taken, weight = append(taken, b), weight+b.weight()
+		return true
+	})
+	q.drafted = q.drafted[:0]
 	for _, b := range taken {
+		q.count(b.Session.Client, -b.weight())
 		q.drafted = append(q.drafted, b.continuation(b.Len()))
 	}
 	return taken
@@ -121,7 +163,7 @@ func (q *queue) drop(settled func(*Batch) bool) {
 		if !settled(b) {
 			return false
 		}
-		q.weight -= b.weight()
+		q.count(b.Session.Client, -b.weight())
 		delete(q.accepted, b.sum)
 		return true
 	})

@@ -21,7 +21,8 @@ func (m *Machine) linger(now time.Time) time.Time {
 	// A member too slow to get a vote in would otherwise never send.
 	passedOver := m.instance >= a.waitingIn+2
 	due := a.waitingSince.Add(m.cfg.Timeout)
-	if a.queue.weight >= m.worthAFrame() || passedOver || !now.Before(due) {
+	worthIt := a.queue.weight >= m.worthAFrame() && a.queue.flows(m.headroom())
+	if worthIt || passedOver || !now.Before(due) {
 		return time.Time{}
 	}
 	return due
@@ -34,6 +35,10 @@ func (m *Machine) worthAFrame() int {
 	const perMiB = 8 * time.Millisecond
 	return int(min(frameWeight, max(1, m.detector.Signing()/perMiB)<<20))
 }
+
+// fullFrame is the most weight that one frame takes. Votes wait behind a frame on the
+// disk and on every link, so it is no larger than the wormhole's speed calls for.
+func (m *Machine) fullFrame() int { return min(frameWeight, 4*m.worthAFrame()) }
 
 // gather puts off the next instance after one that served a crowd of sessions. They
 // are about to send again, and can then share its signatures. It returns until when,

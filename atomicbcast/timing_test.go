@@ -99,3 +99,60 @@ func TestAgreementsAllowForASlowWormhole(t *testing.T) {
 		t.Fatal("this member coordinates every name")
 	}
 }
+
+// fill submits large batches under one key, and sends all that the window takes.
+func (f *fixture) fill(t *testing.T) (largest int) {
+	t.Helper()
+	message := strings.Repeat("x", limit.MessageSize)
+	for sequence := range uint64(limit.WindowWeight / limit.MessageSize) {
+		if err := f.Submit(batch(t, header(2, sequence), message)); err != nil {
+			t.Fatal(err)
+		}
+	}
+	for d := f.step(true).Draft; d != nil; d = f.step(true).Draft {
+		largest = max(largest, len(d.Payload.Batches()))
+		f.write(3, d.Payload.Bytes())
+	}
+	return largest
+}
+
+func TestFramesGrowWithTheSigningTime(t *testing.T) {
+	for signing, want := range map[time.Duration]int{time.Millisecond: 3, 200 * time.Millisecond: 11} {
+		f := newFixture(t)
+		for range 100 {
+			f.Signed(signing)
+		}
+		if got := f.fill(t); got != want {
+			t.Errorf("at %v a signature, a frame holds %d large batches, want %d", signing, got, want)
+		}
+	}
+}
+
+func TestModestClientNeedsNoCutToMakeRoom(t *testing.T) {
+	f := newFixture(t)
+	f.fill(t)
+	modest := batch(t, BatchHeader{Session: Session{Client: ClientKey{1}}}, "modest")
+	if err := f.Submit(modest); err != nil {
+		t.Fatal(err)
+	}
+	if f.step(true).Draft != nil {
+		t.Error("it took a frame of its own, ahead of the next vote")
+	}
+	f.now = f.now.Add(time.Minute)
+	if d := f.step(true).Draft; d == nil || len(d.Payload.Batches()) != 1 || d.Payload.Batches()[0].Session != modest.Session {
+		t.Error("the next frame does not carry the modest client's batch alone")
+	}
+}
+
+func TestMemberLeavesRoomForThoseThatWereJustBusy(t *testing.T) {
+	f, message := newFixture(t), strings.Repeat("x", limit.MessageSize)
+	const theirs = 24
+	for sequence := range uint64(theirs) {
+		f.carry(1, batch(t, header(1, sequence), message))
+	}
+	f.order()
+	f.fill(t)
+	if left := limit.WindowWeight - theirs*limit.MessageSize; f.self.weight > left || f.self.weight < left-reserve-2*limit.BatchSize {
+		t.Errorf("the member took %d, and the others had left %d", f.self.weight, left)
+	}
+}
