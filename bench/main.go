@@ -86,9 +86,13 @@ func run(ctx context.Context, o *settings) error {
 		return fmt.Errorf("no case matches %q; -list names them", o.only)
 	}
 	if o.list {
+		listed := map[string]bool{}
 		for _, t := range chosen {
 			for _, c := range t.cases {
-				fmt.Println(c.Slug())
+				if !listed[c.Slug()] {
+					listed[c.Slug()] = true
+					fmt.Println(c.Slug())
+				}
 			}
 		}
 		return nil

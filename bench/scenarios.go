@@ -30,6 +30,14 @@ func trials(windows []int) []trial {
 		all = append(all, peerTrial(scenario, system, variant, job))
 	}
 
+	// A lone message varies with the load on the host more than any other case, so each
+	// pass takes it three times, far apart.
+	lone := func() {
+		pawl(report.Lone, "defaults", shape{}, demand{inFlight: 1}, steady)
+		other(report.Lone, report.Raft, "unpacked", peer.Job{Pack: 1, Latency: true, Windows: []int{1}})
+		other(report.Lone, report.CometBFT, "tuned for latency", peer.Job{Pack: 1, Latency: true, Windows: []int{1}})
+	}
+
 	for _, window := range windows {
 		pawl(report.Throughput, "defaults", shape{}, demand{inFlight: window}, steady)
 	}
@@ -40,10 +48,7 @@ func trials(windows []int) []trial {
 	other(report.Throughput, report.CometBFT, "unpacked", peer.Job{Pack: 1, Spread: true, Windows: []int{16000}, WarmUp: filling, Duration: blocks})
 	other(report.Throughput, report.CometBFT, "packed", peer.Job{Pack: pack, Spread: true, Windows: []int{100, 400, 1000}, WarmUp: filling, Duration: blocks})
 	other(report.Throughput, report.CometBFT, "packed, all fed", peer.Job{Pack: pack, Windows: []int{400}, WarmUp: filling, Duration: blocks})
-
-	pawl(report.Lone, "defaults", shape{}, demand{inFlight: 1}, steady)
-	other(report.Lone, report.Raft, "unpacked", peer.Job{Pack: 1, Latency: true, Windows: []int{1}})
-	other(report.Lone, report.CometBFT, "tuned for latency", peer.Job{Pack: 1, Latency: true, Windows: []int{1}})
+	lone()
 
 	const chip, slowestChip = 100 * time.Millisecond, 600 * time.Millisecond
 	pawl(report.Chip, report.Saturated, shape{signing: chip}, demand{inFlight: fullWindow, cycle: backlog}, steady)
@@ -62,6 +67,7 @@ func trials(windows []int) []trial {
 	for _, delay := range []time.Duration{justInTime, justInTime / 2} {
 		pawl(report.SlowMember, fmt.Sprint("signatures late by ", delay), shape{slowSigning: delay}, slowed, steady)
 	}
+	lone()
 
 	pawl(report.Overload, "1 greedy client", shape{}, demand{inFlight: fullWindow}, contended)
 	pawl(report.Overload, "12 greedy clients", shape{}, demand{clients: 12, inFlight: fullWindow, cycle: backlog}, contended)
@@ -72,5 +78,6 @@ func trials(windows []int) []trial {
 	pawl(report.Sizes, "32 B", shape{}, demand{size: 32}, steady)
 	pawl(report.Sizes, "4 KiB", shape{}, demand{size: 4 << 10}, steady)
 	pawl(report.Sizes, "1 MiB", shape{}, demand{size: 1 << 20}, steady)
+	lone()
 	return all
 }

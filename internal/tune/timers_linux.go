@@ -7,8 +7,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// timerSlack is the resolution that Go's poller gives timers anyway.
-const timerSlack = time.Millisecond
+// timerSlack is well below the shortest wait that matters, a sixteenth of the timeout.
+const timerSlack = 2 * time.Millisecond
 
 // Timers lets the kernel wake the process's threads a little late. The runtime's
 // monitor thread sleeps for 20 µs at a time while anything runs, and in a virtual

@@ -43,7 +43,7 @@ func (r *Results) Tables() string {
 	for _, run := range r.Runs {
 		fmt.Fprintf(&b, "Measured on %s, on %s, for at least %s a sample.\n", run.Began.Format(time.DateOnly), run.Machine, run.Duration)
 	}
-	fmt.Fprintf(&b, "Samples of each case: %s. Pauses and memory are the worst of them, and other figures their median.\n", number(repeats))
+	fmt.Fprintf(&b, "Samples of each case: at least %s. Pauses and memory are the worst of them, and other figures their median.\n", number(repeats))
 
 	b.WriteString("\n| Target | Measured | Wanted | Verdict |\n|---|--:|---|---|\n")
 	for _, t := range r.targets() {
