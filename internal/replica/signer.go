@@ -192,8 +192,11 @@ func (r *Replica) storedDrafts() (drafts []rbcast.Draft[*atomicbcast.Payload]) {
 // with the frame to show the rollback.
 func (r *Replica) resume() bool {
 	mark := *r.signer.mark
+	if !journaled(mark) {
+		return false
+	}
 	for _, d := range slices.Backward(r.storedDrafts()) {
-		if journaled(mark) && (d.After == mark || d.After.Journal.Extend(d.Digest) == mark.Journal) {
+		if d.After == mark || d.After.Journal.Extend(d.Digest) == mark.Journal {
 			d.Payload.Authenticate(r.authentic)
 			r.begin(d)
 			return true

@@ -2,6 +2,7 @@ package serve
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -53,12 +54,12 @@ func (s *Server) serveCall(ctx context.Context, c *caller, request *wire.ClientR
 }
 
 func (s *Server) head(ctx context.Context, c *caller, request *wire.HeadRequest) error {
-	var response wire.HeadResponse
+	response := wire.HeadResponse{Unsettled: request.GetSettle() && s.backend.Unsettled()}
 	// This member may have signed a checkpoint that another member assembled and
 	// acknowledged under. A read must not miss that.
-	if request.GetSettle() {
-		if response.Unsettled = s.backend.Unsettled(); !response.Unsettled {
-			_, _ = s.pollCheckpoint(ctx, s.backend.Tree().Size()) // Failing that, an older one has to do.
+	if request.GetSettle() && !response.Unsettled {
+		if _, err := s.pollCheckpoint(ctx, s.backend.Tree().Size()); err != nil && !errors.Is(err, errNotYet) {
+			return err
 		}
 	}
 	checkpoint, err := s.backend.Checkpoint(ctx, 0)
