@@ -80,11 +80,13 @@ func (o *oracle) stepped(h *host, e replica.Effects) {
 	if h.promises.unchecked = nil; e.Cosigned != nil {
 		checkpoints = append(checkpoints, e.Cosigned.Checkpoint)
 	}
-	if o.final() {
-		o.audit(h, h.replica.Log().Tree().Size())
-	} else {
-		o.audit(h, max(h.promises.size, h.cosigned.Size))
+	size := h.replica.Log().Tree().Size()
+	if !o.final() {
+		// Where all members have journals, one may come back from a power cut with
+		// less than it has signed. Whether it may is for recovered to judge.
+		size = min(size, max(h.promises.size, h.cosigned.Size))
 	}
+	o.audit(h, size)
 	for _, c := range checkpoints {
 		if c.Size > uint64(len(o.leaves)) && h.trouble.rotten {
 			// It is the first to get there, and its damage keeps the oracle from reading on.
