@@ -17,9 +17,8 @@ export PATH := $(PATH):/usr/sbin:/sbin
 .PHONY: build install test test-needs lint fuzz generate clean
 
 build:
-	CGO_ENABLED=0 go build -o bin/pawl ./cmd/node
+	CGO_ENABLED=0 go build -o bin/pawl ./cmd/pawl
 
-# "go install" would name the program after its folder, and shadow Node.js.
 install: build
 	install -d '$(DESTDIR)$(PREFIX)/bin'
 	install -m 755 bin/pawl '$(DESTDIR)$(PREFIX)/bin/pawl'
@@ -46,7 +45,7 @@ fuzz: test-needs
 generate:
 	@scripts/install-missing protoc:protobuf-compiler
 	go build -o bin/protoc-gen-go google.golang.org/protobuf/cmd/protoc-gen-go
-	protoc --plugin=bin/protoc-gen-go --go_out=. --go_opt=paths=source_relative internal/wire/*.proto
+	protoc --plugin=bin/protoc-gen-go --go_out=. --go_opt=paths=source_relative internal/format/wire/*.proto
 
 clean:
 	rm -rf bin dist
@@ -68,7 +67,7 @@ BENCHFLAGS ?=
 
 bench: build
 	@scripts/install-missing swtpm:swtpm ss:iproute2
-	CGO_ENABLED=0 go build -o bin/ ./internal/load/profiled
+	CGO_ENABLED=0 go build -o bin/ ./internal/cli/load/profiled
 	cd bench && CGO_ENABLED=0 go build -tags cometbft -o ../bin/ . ./raft ./cometbft
 	bin/bench $(BENCHFLAGS)
 

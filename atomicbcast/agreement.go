@@ -11,7 +11,7 @@ import (
 	"github.com/pawl-bft/pawl/consensus"
 	"github.com/pawl-bft/pawl/consensus/bo2fbc"
 	"github.com/pawl-bft/pawl/consensus/mr2fbc"
-	"github.com/pawl-bft/pawl/internal/limit"
+	"github.com/pawl-bft/pawl/internal/format/limit"
 )
 
 // Propose makes this member take part in a named agreement, with its own value.

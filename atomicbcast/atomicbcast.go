@@ -18,7 +18,7 @@ import (
 
 	"github.com/pawl-bft/pawl/consensus"
 	"github.com/pawl-bft/pawl/consensus/mr2fbc"
-	"github.com/pawl-bft/pawl/internal/limit"
+	"github.com/pawl-bft/pawl/internal/format/limit"
 	"github.com/pawl-bft/pawl/rbcast"
 )
 

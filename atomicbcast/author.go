@@ -4,7 +4,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/pawl-bft/pawl/internal/limit"
+	"github.com/pawl-bft/pawl/internal/format/limit"
 	"github.com/pawl-bft/pawl/rbcast"
 )
 

@@ -9,9 +9,9 @@ import (
 	"iter"
 	"slices"
 
-	"github.com/pawl-bft/pawl/internal/edsig"
-	"github.com/pawl-bft/pawl/internal/limit"
-	"github.com/pawl-bft/pawl/internal/twinhash"
+	"github.com/pawl-bft/pawl/internal/format/edsig"
+	"github.com/pawl-bft/pawl/internal/format/limit"
+	"github.com/pawl-bft/pawl/internal/format/twinhash"
 )
 
 // ErrMalformed reports bytes that are not a batch, or not a frame's payload.

@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/pawl-bft/pawl/consensus/mr2fbc"
-	"github.com/pawl-bft/pawl/internal/codec"
-	"github.com/pawl-bft/pawl/internal/limit"
+	"github.com/pawl-bft/pawl/internal/format/codec"
+	"github.com/pawl-bft/pawl/internal/format/limit"
 )
 
 // Cut says how many frames of each stream are ordered, in the order of the

@@ -4,7 +4,7 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 
-	"github.com/pawl-bft/pawl/internal/twinhash"
+	"github.com/pawl-bft/pawl/internal/format/twinhash"
 )
 
 const (

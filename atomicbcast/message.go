@@ -6,8 +6,8 @@ import (
 	"fmt"
 
 	"github.com/pawl-bft/pawl/consensus"
-	"github.com/pawl-bft/pawl/internal/codec"
-	"github.com/pawl-bft/pawl/internal/limit"
+	"github.com/pawl-bft/pawl/internal/format/codec"
+	"github.com/pawl-bft/pawl/internal/format/limit"
 )
 
 // Vote is a consensus message about the log: a proposal or a vote in one

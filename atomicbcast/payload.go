@@ -5,8 +5,8 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/pawl-bft/pawl/internal/codec"
-	"github.com/pawl-bft/pawl/internal/limit"
+	"github.com/pawl-bft/pawl/internal/format/codec"
+	"github.com/pawl-bft/pawl/internal/format/limit"
 	"github.com/pawl-bft/pawl/rbcast"
 )
 

@@ -6,7 +6,7 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/pawl-bft/pawl/internal/limit"
+	"github.com/pawl-bft/pawl/internal/format/limit"
 )
 
 // Submit's errors.

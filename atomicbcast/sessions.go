@@ -6,8 +6,8 @@ import (
 	"math"
 	"slices"
 
-	"github.com/pawl-bft/pawl/internal/codec"
-	"github.com/pawl-bft/pawl/internal/limit"
+	"github.com/pawl-bft/pawl/internal/format/codec"
+	"github.com/pawl-bft/pawl/internal/format/limit"
 )
 
 // Verdict is what delivery makes of a batch.

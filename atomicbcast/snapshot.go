@@ -7,8 +7,8 @@ import (
 	"slices"
 
 	"github.com/pawl-bft/pawl/consensus"
-	"github.com/pawl-bft/pawl/internal/codec"
-	"github.com/pawl-bft/pawl/internal/limit"
+	"github.com/pawl-bft/pawl/internal/format/codec"
+	"github.com/pawl-bft/pawl/internal/format/limit"
 )
 
 const snapshotVersion = 1

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/pawl-bft/pawl/consensus"
-	"github.com/pawl-bft/pawl/internal/limit"
+	"github.com/pawl-bft/pawl/internal/format/limit"
 	"github.com/pawl-bft/pawl/rbcast"
 )
 

@@ -4,7 +4,7 @@ import (
 	"time"
 
 	"github.com/pawl-bft/pawl/consensus"
-	"github.com/pawl-bft/pawl/internal/limit"
+	"github.com/pawl-bft/pawl/internal/format/limit"
 )
 
 // This file holds the reasons to put off a frame. Each ends by itself, so they

@@ -14,11 +14,11 @@ import (
 
 	"github.com/pawl-bft/pawl/bench/internal/proxy"
 	"github.com/pawl-bft/pawl/client"
+	"github.com/pawl-bft/pawl/internal/cli/load"
 	"github.com/pawl-bft/pawl/internal/cluster"
-	"github.com/pawl-bft/pawl/internal/load"
-	"github.com/pawl-bft/pawl/internal/setup"
-	"github.com/pawl-bft/pawl/internal/signer"
-	"github.com/pawl-bft/pawl/internal/swtpm"
+	"github.com/pawl-bft/pawl/internal/cluster/setup"
+	"github.com/pawl-bft/pawl/internal/cluster/signer"
+	"github.com/pawl-bft/pawl/internal/testkit/swtpm"
 )
 
 // slowMember is the one that a shape holds up.

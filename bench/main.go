@@ -18,7 +18,7 @@ import (
 	"time"
 
 	"github.com/pawl-bft/pawl/bench/internal/report"
-	"github.com/pawl-bft/pawl/internal/tune"
+	"github.com/pawl-bft/pawl/internal/cli/tune"
 )
 
 type settings struct {

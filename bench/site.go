@@ -13,7 +13,7 @@ import (
 	"syscall"
 
 	"github.com/pawl-bft/pawl/bench/internal/report"
-	"github.com/pawl-bft/pawl/internal/ports"
+	"github.com/pawl-bft/pawl/internal/testkit/ports"
 )
 
 // site is the folder, ports and processes of one trial.

@@ -17,7 +17,7 @@ import (
 	"github.com/pawl-bft/pawl/bench/internal/proxy"
 	"github.com/pawl-bft/pawl/bench/internal/report"
 	"github.com/pawl-bft/pawl/client"
-	"github.com/pawl-bft/pawl/internal/load"
+	"github.com/pawl-bft/pawl/internal/cli/load"
 )
 
 const (

@@ -4,8 +4,8 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/pawl-bft/pawl/internal/ledger"
-	"github.com/pawl-bft/pawl/internal/wire"
+	"github.com/pawl-bft/pawl/internal/format/ledger"
+	"github.com/pawl-bft/pawl/internal/format/wire"
 )
 
 // accept verifies an acknowledgement, and hands out the indexes that it proves.

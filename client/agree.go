@@ -7,8 +7,8 @@ import (
 	"fmt"
 
 	"github.com/pawl-bft/pawl/internal/cluster"
-	"github.com/pawl-bft/pawl/internal/limit"
-	"github.com/pawl-bft/pawl/internal/wire"
+	"github.com/pawl-bft/pawl/internal/format/limit"
+	"github.com/pawl-bft/pawl/internal/format/wire"
 )
 
 // Agree has a member propose value in the named agreement, and returns the

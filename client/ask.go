@@ -9,7 +9,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/pawl-bft/pawl/internal/wire"
+	"github.com/pawl-bft/pawl/internal/format/wire"
 )
 
 // tally holds each member's latest refusal.

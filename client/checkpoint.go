@@ -9,8 +9,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/pawl-bft/pawl/internal/ledger"
-	"github.com/pawl-bft/pawl/internal/wire"
+	"github.com/pawl-bft/pawl/internal/format/ledger"
+	"github.com/pawl-bft/pawl/internal/format/wire"
 )
 
 // Checkpoint is the state of the log at one size, signed by f+1 members. The

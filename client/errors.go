@@ -8,7 +8,7 @@ import (
 	"strings"
 	"unicode"
 
-	"github.com/pawl-bft/pawl/internal/wire"
+	"github.com/pawl-bft/pawl/internal/format/wire"
 )
 
 // Errors to test for with errors.Is.

@@ -7,7 +7,7 @@ import (
 	"sync"
 
 	"github.com/pawl-bft/pawl/atomicbcast"
-	"github.com/pawl-bft/pawl/internal/wire"
+	"github.com/pawl-bft/pawl/internal/format/wire"
 )
 
 // concurrentCommands keeps a client within the streams that a member allows one

@@ -8,8 +8,8 @@ import (
 
 	"github.com/pawl-bft/pawl/app"
 	"github.com/pawl-bft/pawl/client"
-	"github.com/pawl-bft/pawl/internal/serve/servetest"
-	"github.com/pawl-bft/pawl/internal/wire"
+	"github.com/pawl-bft/pawl/internal/format/wire"
+	"github.com/pawl-bft/pawl/internal/member/serve/servetest"
 )
 
 func TestKeyValueCalls(t *testing.T) {

@@ -6,8 +6,8 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/pawl-bft/pawl/internal/config"
-	"github.com/pawl-bft/pawl/internal/ledger"
+	"github.com/pawl-bft/pawl/internal/cluster/config"
+	"github.com/pawl-bft/pawl/internal/format/ledger"
 )
 
 // Both formats are a header, fields, one hash a line, an empty line and a note.

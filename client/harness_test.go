@@ -11,7 +11,7 @@ import (
 
 	"github.com/pawl-bft/pawl/client"
 	"github.com/pawl-bft/pawl/internal/cluster"
-	"github.com/pawl-bft/pawl/internal/serve/servetest"
+	"github.com/pawl-bft/pawl/internal/member/serve/servetest"
 )
 
 type files interface {

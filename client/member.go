@@ -14,7 +14,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/pawl-bft/pawl/internal/cluster"
-	"github.com/pawl-bft/pawl/internal/wire"
+	"github.com/pawl-bft/pawl/internal/format/wire"
 )
 
 const (

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/pawl-bft/pawl/atomicbcast"
-	"github.com/pawl-bft/pawl/internal/wire"
+	"github.com/pawl-bft/pawl/internal/format/wire"
 )
 
 // membership is a view with the ways to its members.

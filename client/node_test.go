@@ -9,8 +9,8 @@ import (
 	"testing"
 
 	"github.com/pawl-bft/pawl/client"
-	"github.com/pawl-bft/pawl/internal/setup"
-	"github.com/pawl-bft/pawl/internal/setup/setuptest"
+	"github.com/pawl-bft/pawl/internal/cluster/setup"
+	"github.com/pawl-bft/pawl/internal/cluster/setup/setuptest"
 	"github.com/pawl-bft/pawl/node"
 )
 

@@ -4,8 +4,8 @@ import (
 	"fmt"
 
 	"github.com/pawl-bft/pawl/atomicbcast"
-	"github.com/pawl-bft/pawl/internal/ledger"
-	"github.com/pawl-bft/pawl/internal/wire"
+	"github.com/pawl-bft/pawl/internal/format/ledger"
+	"github.com/pawl-bft/pawl/internal/format/wire"
 )
 
 // verifyPage returns the page's entries from the given index on, if the

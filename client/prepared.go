@@ -7,7 +7,7 @@ import (
 	"fmt"
 
 	"github.com/pawl-bft/pawl/atomicbcast"
-	"github.com/pawl-bft/pawl/internal/limit"
+	"github.com/pawl-bft/pawl/internal/format/limit"
 )
 
 // Prepared is one signed command, or one or more messages. Its bytes may be

@@ -6,7 +6,7 @@ import (
 	"testing"
 
 	"github.com/pawl-bft/pawl/client"
-	"github.com/pawl-bft/pawl/internal/setup"
+	"github.com/pawl-bft/pawl/internal/cluster/setup"
 )
 
 func TestSeveralPreparedMessagesAreOrderedOnceSideBySide(t *testing.T) {

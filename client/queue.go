@@ -5,7 +5,7 @@ import (
 	"sync"
 
 	"github.com/pawl-bft/pawl/atomicbcast"
-	"github.com/pawl-bft/pawl/internal/limit"
+	"github.com/pawl-bft/pawl/internal/format/limit"
 )
 
 // batchBytes is where a batch counts as full. Larger ones would save little, as

@@ -8,8 +8,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/pawl-bft/pawl/internal/ledger"
-	"github.com/pawl-bft/pawl/internal/wire"
+	"github.com/pawl-bft/pawl/internal/format/ledger"
+	"github.com/pawl-bft/pawl/internal/format/wire"
 )
 
 // ReadOptions says what to read.

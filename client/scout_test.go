@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/pawl-bft/pawl/atomicbcast"
-	"github.com/pawl-bft/pawl/internal/serve/servetest"
+	"github.com/pawl-bft/pawl/internal/member/serve/servetest"
 )
 
 // tour runs a scout over members that acknowledge at the given rates, starting at

@@ -6,8 +6,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/pawl-bft/pawl/internal/limit"
-	"github.com/pawl-bft/pawl/internal/wire"
+	"github.com/pawl-bft/pawl/internal/format/limit"
+	"github.com/pawl-bft/pawl/internal/format/wire"
 	"github.com/pawl-bft/pawl/wormhole"
 )
 

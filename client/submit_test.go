@@ -11,9 +11,9 @@ import (
 	"time"
 
 	"github.com/pawl-bft/pawl/client"
-	"github.com/pawl-bft/pawl/internal/limit"
-	"github.com/pawl-bft/pawl/internal/serve/servetest"
-	"github.com/pawl-bft/pawl/internal/wire"
+	"github.com/pawl-bft/pawl/internal/format/limit"
+	"github.com/pawl-bft/pawl/internal/format/wire"
+	"github.com/pawl-bft/pawl/internal/member/serve/servetest"
 )
 
 func TestPipelineKeepsOrderAndPacksBatches(t *testing.T) {

@@ -6,8 +6,8 @@ import (
 	"sync"
 
 	"github.com/pawl-bft/pawl/internal/cluster"
-	"github.com/pawl-bft/pawl/internal/ledger"
-	"github.com/pawl-bft/pawl/internal/roster"
+	"github.com/pawl-bft/pawl/internal/cluster/roster"
+	"github.com/pawl-bft/pawl/internal/format/ledger"
 )
 
 // view alone knows who the members are, and how many must agree. It is the

@@ -17,8 +17,8 @@ import (
 	"sync"
 
 	"github.com/pawl-bft/pawl/internal/cluster"
+	"github.com/pawl-bft/pawl/internal/cluster/roster"
 	"github.com/pawl-bft/pawl/internal/p2p"
-	"github.com/pawl-bft/pawl/internal/roster"
 	"github.com/pawl-bft/pawl/machine"
 	"github.com/pawl-bft/pawl/wormhole"
 )

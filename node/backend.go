@@ -7,11 +7,11 @@ import (
 	"time"
 
 	"github.com/pawl-bft/pawl/atomicbcast"
-	"github.com/pawl-bft/pawl/internal/ledger"
-	"github.com/pawl-bft/pawl/internal/replica"
-	"github.com/pawl-bft/pawl/internal/roster"
-	"github.com/pawl-bft/pawl/internal/serve"
-	"github.com/pawl-bft/pawl/internal/store"
+	"github.com/pawl-bft/pawl/internal/cluster/roster"
+	"github.com/pawl-bft/pawl/internal/format/ledger"
+	"github.com/pawl-bft/pawl/internal/member/replica"
+	"github.com/pawl-bft/pawl/internal/member/serve"
+	"github.com/pawl-bft/pawl/internal/member/store"
 	"github.com/pawl-bft/pawl/internal/version"
 )
 

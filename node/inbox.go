@@ -6,8 +6,8 @@ import (
 
 	"golang.org/x/sync/semaphore"
 
+	"github.com/pawl-bft/pawl/internal/format/wire"
 	"github.com/pawl-bft/pawl/internal/p2p"
-	"github.com/pawl-bft/pawl/internal/wire"
 )
 
 // linkBacklog bounds the bytes from one member that wait for the loop. Beyond it

@@ -4,9 +4,9 @@ import (
 	"errors"
 	"testing"
 
-	"github.com/pawl-bft/pawl/internal/replica"
-	"github.com/pawl-bft/pawl/internal/setup"
-	"github.com/pawl-bft/pawl/internal/setup/setuptest"
+	"github.com/pawl-bft/pawl/internal/cluster/setup"
+	"github.com/pawl-bft/pawl/internal/cluster/setup/setuptest"
+	"github.com/pawl-bft/pawl/internal/member/replica"
 )
 
 func TestAnEventThatStallsWouldShowInTheStatus(t *testing.T) {

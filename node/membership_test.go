@@ -10,11 +10,11 @@ import (
 
 	"github.com/pawl-bft/pawl/client"
 	"github.com/pawl-bft/pawl/internal/cluster"
-	"github.com/pawl-bft/pawl/internal/enrol"
-	"github.com/pawl-bft/pawl/internal/roster"
-	"github.com/pawl-bft/pawl/internal/setup"
-	"github.com/pawl-bft/pawl/internal/setup/setuptest"
-	"github.com/pawl-bft/pawl/internal/signer"
+	"github.com/pawl-bft/pawl/internal/cluster/enrol"
+	"github.com/pawl-bft/pawl/internal/cluster/roster"
+	"github.com/pawl-bft/pawl/internal/cluster/setup"
+	"github.com/pawl-bft/pawl/internal/cluster/setup/setuptest"
+	"github.com/pawl-bft/pawl/internal/cluster/signer"
 	"github.com/pawl-bft/pawl/node"
 )
 

@@ -4,9 +4,9 @@ import (
 	"context"
 	"slices"
 
-	"github.com/pawl-bft/pawl/internal/monitor"
-	"github.com/pawl-bft/pawl/internal/replica"
-	"github.com/pawl-bft/pawl/internal/serve"
+	"github.com/pawl-bft/pawl/internal/member/monitor"
+	"github.com/pawl-bft/pawl/internal/member/replica"
+	"github.com/pawl-bft/pawl/internal/member/serve"
 )
 
 func (l *loop) startMonitor(ctx context.Context, server *serve.Server) (*monitor.Server, error) {

@@ -6,7 +6,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/pawl-bft/pawl/internal/setup"
+	"github.com/pawl-bft/pawl/internal/cluster/setup"
 )
 
 // messages returns count distinct messages of about that size.

@@ -8,8 +8,8 @@ import (
 	"log/slog"
 	"time"
 
-	"github.com/pawl-bft/pawl/internal/replica"
-	"github.com/pawl-bft/pawl/internal/store"
+	"github.com/pawl-bft/pawl/internal/member/replica"
+	"github.com/pawl-bft/pawl/internal/member/store"
 )
 
 const (

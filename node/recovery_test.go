@@ -10,10 +10,10 @@ import (
 	"testing"
 
 	"github.com/pawl-bft/pawl/client"
-	"github.com/pawl-bft/pawl/internal/replica"
-	"github.com/pawl-bft/pawl/internal/setup"
-	"github.com/pawl-bft/pawl/internal/store"
-	"github.com/pawl-bft/pawl/internal/vfs"
+	"github.com/pawl-bft/pawl/internal/cluster/setup"
+	"github.com/pawl-bft/pawl/internal/member/replica"
+	"github.com/pawl-bft/pawl/internal/member/store"
+	"github.com/pawl-bft/pawl/internal/member/vfs"
 )
 
 func must(t *testing.T, err error) {

@@ -6,7 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/pawl-bft/pawl/internal/replica"
+	"github.com/pawl-bft/pawl/internal/member/replica"
 	"github.com/pawl-bft/pawl/wormhole"
 )
 
@@ -14,7 +14,7 @@ import (
 const signingGrace = 3 * time.Second
 
 // tasks runs the replica's slow effects beside the loop: at most one each for the
-// log's sync, the wormhole, its preparation and the chores.
+// log's sync, the wormhole, its preparation and the jobs.
 type tasks struct {
 	// finished carries each task's last part, to run on the loop's goroutine.
 	finished         chan func()
@@ -106,10 +106,10 @@ func (l *loop) startTasks(e replica.Effects) {
 			return func() { r.Synced(err) }
 		})
 	}
-	if e.Chore != nil {
+	if e.Job != nil {
 		l.tasks.start(func() func() {
-			err := e.Chore()
-			return func() { r.Tended(err) }
+			err := e.Job()
+			return func() { r.JobDone(err) }
 		})
 	}
 }

@@ -6,8 +6,8 @@ import (
 	"slices"
 
 	"github.com/pawl-bft/pawl/atomicbcast"
-	"github.com/pawl-bft/pawl/internal/replica"
-	"github.com/pawl-bft/pawl/internal/serve"
+	"github.com/pawl-bft/pawl/internal/member/replica"
+	"github.com/pawl-bft/pawl/internal/member/serve"
 )
 
 // waiting holds the callers that wait for the replica.

@@ -12,7 +12,7 @@ import (
 	"github.com/cometbft/cometbft/mempool"
 	"github.com/cometbft/cometbft/node"
 
-	"github.com/pawl-bft/pawl/internal/load"
+	"github.com/pawl-bft/pawl/internal/cli/load"
 )
 
 // application serves all validators. It does nothing with a block but acknowledge

@@ -16,7 +16,7 @@ import (
 	wal "github.com/hashicorp/raft-wal"
 
 	"github.com/pawl-bft/pawl/bench/internal/peer"
-	"github.com/pawl-bft/pawl/internal/load"
+	"github.com/pawl-bft/pawl/internal/cli/load"
 )
 
 func main() { peer.Main(start) }

@@ -1,5 +1,5 @@
-// Command node is Pawl's one program: a member, a client and their tools. It is
-// installed as pawl.
+// Command node is the same program as cmd/pawl, which `go install` gives the right
+// name.
 package main
 
 import (

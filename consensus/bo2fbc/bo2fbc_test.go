@@ -6,7 +6,7 @@ import (
 
 	"github.com/pawl-bft/pawl/consensus"
 	"github.com/pawl-bft/pawl/consensus/bo2fbc"
-	"github.com/pawl-bft/pawl/internal/transcript"
+	"github.com/pawl-bft/pawl/internal/testkit/transcript"
 )
 
 // play runs a transcript at member 1 of 3, which proposes 0 and whose coin shows 1.

@@ -7,7 +7,7 @@ import (
 
 	"github.com/pawl-bft/pawl/consensus"
 	"github.com/pawl-bft/pawl/consensus/mr2fbc"
-	"github.com/pawl-bft/pawl/internal/transcript"
+	"github.com/pawl-bft/pawl/internal/testkit/transcript"
 )
 
 // play runs a transcript at member self of n, whose own value is "own". With

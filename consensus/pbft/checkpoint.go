@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"maps"
 
-	wire "github.com/pawl-bft/pawl/internal/wire/pbftwire"
+	wire "github.com/pawl-bft/pawl/internal/family/pbftwire"
 )
 
 // checkpoint signs the state after the batch just executed.

@@ -18,8 +18,8 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/pawl-bft/pawl/internal/limit"
-	wire "github.com/pawl-bft/pawl/internal/wire/pbftwire"
+	wire "github.com/pawl-bft/pawl/internal/family/pbftwire"
+	"github.com/pawl-bft/pawl/internal/format/limit"
 )
 
 const (

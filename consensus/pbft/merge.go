@@ -3,7 +3,7 @@ package pbft
 import (
 	"crypto/sha256"
 
-	wire "github.com/pawl-bft/pawl/internal/wire/pbftwire"
+	wire "github.com/pawl-bft/pawl/internal/family/pbftwire"
 )
 
 // carry is a batch that a new view takes over. Only its primary has the bytes.

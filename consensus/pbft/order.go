@@ -5,7 +5,7 @@ import (
 	"errors"
 	"fmt"
 
-	wire "github.com/pawl-bft/pawl/internal/wire/pbftwire"
+	wire "github.com/pawl-bft/pawl/internal/family/pbftwire"
 )
 
 // slot is what is known about one sequence number. It keeps one message of each

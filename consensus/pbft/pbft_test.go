@@ -10,8 +10,8 @@ import (
 
 	"github.com/pawl-bft/pawl/app"
 	"github.com/pawl-bft/pawl/consensus/pbft"
+	wire "github.com/pawl-bft/pawl/internal/family/pbftwire"
 	"github.com/pawl-bft/pawl/internal/kv"
-	wire "github.com/pawl-bft/pawl/internal/wire/pbftwire"
 	"github.com/pawl-bft/pawl/machine"
 )
 

@@ -3,7 +3,7 @@ package pbft
 import (
 	"crypto/sha256"
 
-	wire "github.com/pawl-bft/pawl/internal/wire/pbftwire"
+	wire "github.com/pawl-bft/pawl/internal/family/pbftwire"
 )
 
 // ticksPerTimeout lets a lost message be sent again before the view is given up.

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/pawl-bft/pawl/app"
-	wire "github.com/pawl-bft/pawl/internal/wire/pbftwire"
+	wire "github.com/pawl-bft/pawl/internal/family/pbftwire"
 	"github.com/pawl-bft/pawl/machine"
 )
 

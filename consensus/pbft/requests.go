@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	wire "github.com/pawl-bft/pawl/internal/wire/pbftwire"
+	wire "github.com/pawl-bft/pawl/internal/family/pbftwire"
 )
 
 const (

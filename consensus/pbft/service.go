@@ -7,8 +7,8 @@ import (
 	"slices"
 
 	"github.com/pawl-bft/pawl/app"
-	"github.com/pawl-bft/pawl/internal/codec"
-	wire "github.com/pawl-bft/pawl/internal/wire/pbftwire"
+	wire "github.com/pawl-bft/pawl/internal/family/pbftwire"
+	"github.com/pawl-bft/pawl/internal/format/codec"
 )
 
 const stateVersion = 1

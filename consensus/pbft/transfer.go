@@ -5,7 +5,7 @@ import (
 	"errors"
 	"slices"
 
-	wire "github.com/pawl-bft/pawl/internal/wire/pbftwire"
+	wire "github.com/pawl-bft/pawl/internal/family/pbftwire"
 )
 
 // transfer fetches a stable state from one replica at a time. Every chunk is

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	wire "github.com/pawl-bft/pawl/internal/wire/pbftwire"
+	wire "github.com/pawl-bft/pawl/internal/family/pbftwire"
 )
 
 // maxDoublings keeps the timeout from overflowing.

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/pawl-bft/pawl/driver"
-	"github.com/pawl-bft/pawl/internal/ports"
+	"github.com/pawl-bft/pawl/internal/testkit/ports"
 	"github.com/pawl-bft/pawl/machine"
 )
 

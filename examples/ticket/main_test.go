@@ -10,8 +10,8 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/pawl-bft/pawl/internal/cluster"
-	"github.com/pawl-bft/pawl/internal/setup"
-	"github.com/pawl-bft/pawl/internal/setup/setuptest"
+	"github.com/pawl-bft/pawl/internal/cluster/setup"
+	"github.com/pawl-bft/pawl/internal/cluster/setup/setuptest"
 )
 
 func TestNumbersGoOnAfterARestart(t *testing.T) {

@@ -10,8 +10,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pawl-bft/pawl/client"
-	"github.com/pawl-bft/pawl/internal/load"
-	"github.com/pawl-bft/pawl/internal/tune"
+	"github.com/pawl-bft/pawl/internal/cli/load"
+	"github.com/pawl-bft/pawl/internal/cli/tune"
 )
 
 // mostBenchClients stays within the connections that a member allows its clients.

@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pawl-bft/pawl/internal/demo"
+	"github.com/pawl-bft/pawl/internal/cli/demo"
 )
 
 func newDemoCommand() *cobra.Command {

@@ -6,8 +6,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pawl-bft/pawl/internal/enrol"
-	"github.com/pawl-bft/pawl/internal/signer"
+	"github.com/pawl-bft/pawl/internal/cluster/enrol"
+	"github.com/pawl-bft/pawl/internal/cluster/signer"
 )
 
 func newEnrolCommand() *cobra.Command {

@@ -11,8 +11,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pawl-bft/pawl/internal/cluster"
-	"github.com/pawl-bft/pawl/internal/config"
-	"github.com/pawl-bft/pawl/internal/enrol"
+	"github.com/pawl-bft/pawl/internal/cluster/config"
+	"github.com/pawl-bft/pawl/internal/cluster/enrol"
 )
 
 // organiserFlags are the flags of every command that checks member files.

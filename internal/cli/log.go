@@ -7,7 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pawl-bft/pawl/client"
-	"github.com/pawl-bft/pawl/internal/admin"
+	"github.com/pawl-bft/pawl/internal/cluster/admin"
 )
 
 type logFlags struct {

@@ -8,9 +8,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pawl-bft/pawl/internal/admin"
-	"github.com/pawl-bft/pawl/internal/enrol"
-	"github.com/pawl-bft/pawl/internal/roster"
+	"github.com/pawl-bft/pawl/internal/cluster/admin"
+	"github.com/pawl-bft/pawl/internal/cluster/enrol"
+	"github.com/pawl-bft/pawl/internal/cluster/roster"
 )
 
 func newMemberCommand() *cobra.Command {

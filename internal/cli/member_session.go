@@ -14,9 +14,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pawl-bft/pawl/client"
-	"github.com/pawl-bft/pawl/internal/admin"
 	"github.com/pawl-bft/pawl/internal/cluster"
-	"github.com/pawl-bft/pawl/internal/roster"
+	"github.com/pawl-bft/pawl/internal/cluster/admin"
+	"github.com/pawl-bft/pawl/internal/cluster/roster"
 )
 
 // adminFlags are the flags of every command that needs an admin's key.

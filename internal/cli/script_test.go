@@ -14,8 +14,8 @@ import (
 	"github.com/rogpeppe/go-internal/testscript"
 	"golang.org/x/text/encoding/unicode"
 
-	"github.com/pawl-bft/pawl/internal/ports"
-	"github.com/pawl-bft/pawl/internal/swtpm"
+	"github.com/pawl-bft/pawl/internal/testkit/ports"
+	"github.com/pawl-bft/pawl/internal/testkit/swtpm"
 )
 
 func TestMain(m *testing.M) {

@@ -15,7 +15,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pawl-bft/pawl/client"
-	"github.com/pawl-bft/pawl/internal/signer"
+	"github.com/pawl-bft/pawl/internal/cluster/signer"
 )
 
 func newStatusCommand() *cobra.Command {

@@ -8,7 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pawl-bft/pawl/client"
-	"github.com/pawl-bft/pawl/internal/config"
+	"github.com/pawl-bft/pawl/internal/cluster/config"
 )
 
 type verifyFlags struct {

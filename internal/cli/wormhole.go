@@ -14,7 +14,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pawl-bft/pawl/internal/signer"
+	"github.com/pawl-bft/pawl/internal/cluster/signer"
 	"github.com/pawl-bft/pawl/wormhole/service"
 )
 

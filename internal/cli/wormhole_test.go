@@ -9,8 +9,8 @@ import (
 
 	"github.com/rogpeppe/go-internal/testscript"
 
-	"github.com/pawl-bft/pawl/internal/ports"
-	"github.com/pawl-bft/pawl/internal/swtpm/swtpmtest"
+	"github.com/pawl-bft/pawl/internal/testkit/ports"
+	"github.com/pawl-bft/pawl/internal/testkit/swtpm/swtpmtest"
 )
 
 func TestWormholeVectors(t *testing.T) { runWormholeScript(t, "vectors", nil) }

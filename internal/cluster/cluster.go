@@ -15,9 +15,9 @@ import (
 	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/pawl-bft/pawl/consensus"
-	"github.com/pawl-bft/pawl/internal/limit"
-	"github.com/pawl-bft/pawl/internal/roster"
-	"github.com/pawl-bft/pawl/internal/signer"
+	"github.com/pawl-bft/pawl/internal/cluster/roster"
+	"github.com/pawl-bft/pawl/internal/cluster/signer"
+	"github.com/pawl-bft/pawl/internal/format/limit"
 	"github.com/pawl-bft/pawl/wormhole"
 )
 

@@ -7,7 +7,7 @@ import (
 
 	ma "github.com/multiformats/go-multiaddr"
 
-	"github.com/pawl-bft/pawl/internal/config"
+	"github.com/pawl-bft/pawl/internal/cluster/config"
 )
 
 // Encode writes the cluster file, as commented YAML.

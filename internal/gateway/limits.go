@@ -3,7 +3,7 @@ package gateway
 import (
 	"time"
 
-	"github.com/pawl-bft/pawl/internal/limit"
+	"github.com/pawl-bft/pawl/internal/format/limit"
 )
 
 // The defaults of Options.

@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pawl-bft/pawl/internal/setup"
+	"github.com/pawl-bft/pawl/internal/cluster/setup"
 )
 
 // halfBody announces two bytes, and sends one.

@@ -17,7 +17,7 @@ import (
 	"github.com/getkin/kin-openapi/routers"
 	"github.com/getkin/kin-openapi/routers/gorillamux"
 
-	"github.com/pawl-bft/pawl/internal/setup"
+	"github.com/pawl-bft/pawl/internal/cluster/setup"
 )
 
 var api = sync.OnceValues(func() (*openapi3.T, routers.Router) {

@@ -14,7 +14,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/pawl-bft/pawl/internal/setup"
+	"github.com/pawl-bft/pawl/internal/cluster/setup"
 )
 
 const manualPath = "../../docs/gateway.md"

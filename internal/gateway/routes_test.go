@@ -11,7 +11,7 @@ import (
 	"testing"
 
 	"github.com/pawl-bft/pawl/internal/cluster"
-	"github.com/pawl-bft/pawl/internal/setup"
+	"github.com/pawl-bft/pawl/internal/cluster/setup"
 )
 
 // awkward holds bytes that would act as something else if they were not escaped.

@@ -9,7 +9,7 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/pawl-bft/pawl/internal/limit"
+	"github.com/pawl-bft/pawl/internal/format/limit"
 )
 
 // Snapshot implements app.Application. It writes the magic and the number of

@@ -16,7 +16,7 @@ import (
 	madns "github.com/multiformats/go-multiaddr-dns"
 	"github.com/multiformats/go-multistream"
 
-	"github.com/pawl-bft/pawl/internal/config"
+	"github.com/pawl-bft/pawl/internal/cluster/config"
 )
 
 // Why a member that answers at its address is still of no use.

@@ -14,10 +14,10 @@ import (
 	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/pawl-bft/pawl/internal/cluster"
-	"github.com/pawl-bft/pawl/internal/config"
-	"github.com/pawl-bft/pawl/internal/setup"
-	"github.com/pawl-bft/pawl/internal/setup/setuptest"
-	"github.com/pawl-bft/pawl/internal/wire"
+	"github.com/pawl-bft/pawl/internal/cluster/config"
+	"github.com/pawl-bft/pawl/internal/cluster/setup"
+	"github.com/pawl-bft/pawl/internal/cluster/setup/setuptest"
+	"github.com/pawl-bft/pawl/internal/format/wire"
 )
 
 const (

@@ -3,7 +3,7 @@ package p2p
 import (
 	"time"
 
-	"github.com/pawl-bft/pawl/internal/limit"
+	"github.com/pawl-bft/pawl/internal/format/limit"
 )
 
 // What a member lets others make it hold. Each role has its own allowance, so

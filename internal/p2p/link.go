@@ -12,7 +12,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/network"
 
-	"github.com/pawl-bft/pawl/internal/wire"
+	"github.com/pawl-bft/pawl/internal/format/wire"
 )
 
 var errSilent = fmt.Errorf("nothing heard from the member for %s", maxSilence)

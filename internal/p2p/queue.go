@@ -4,7 +4,7 @@ import (
 	"iter"
 	"sync"
 
-	"github.com/pawl-bft/pawl/internal/wire"
+	"github.com/pawl-bft/pawl/internal/format/wire"
 )
 
 // item is an envelope, or a sequence of them that is yet to be produced.

@@ -13,7 +13,7 @@ import (
 	madns "github.com/multiformats/go-multiaddr-dns"
 
 	"github.com/pawl-bft/pawl/internal/cluster"
-	"github.com/pawl-bft/pawl/internal/wire"
+	"github.com/pawl-bft/pawl/internal/format/wire"
 )
 
 // quietOutage is how long a link may be down before that is worth a warning.

@@ -10,7 +10,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/pawl-bft/pawl/internal/limit"
+	"github.com/pawl-bft/pawl/internal/format/limit"
 )
 
 // Scenario is one protocol with its adversaries and its checks.

@@ -13,9 +13,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pawl-bft/pawl/internal/demo"
+	"github.com/pawl-bft/pawl/internal/cli/demo"
+	"github.com/pawl-bft/pawl/internal/format/wire"
 	"github.com/pawl-bft/pawl/internal/kv"
-	"github.com/pawl-bft/pawl/internal/wire"
 	"github.com/pawl-bft/pawl/test/harness"
 )
 

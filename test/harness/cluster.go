@@ -15,7 +15,7 @@ import (
 	"time"
 
 	"github.com/pawl-bft/pawl/client"
-	"github.com/pawl-bft/pawl/internal/setup/setuptest"
+	"github.com/pawl-bft/pawl/internal/cluster/setup/setuptest"
 )
 
 // Options describes a cluster. The zero value is three nodes on swtpm and loopback.

@@ -11,8 +11,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/pawl-bft/pawl/internal/swtpm"
-	"github.com/pawl-bft/pawl/internal/swtpm/swtpmtest"
+	"github.com/pawl-bft/pawl/internal/testkit/swtpm"
+	"github.com/pawl-bft/pawl/internal/testkit/swtpm/swtpmtest"
 )
 
 // Node is a member's `pawl run`, across restarts. Process is the latest one.

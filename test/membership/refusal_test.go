@@ -15,10 +15,10 @@ import (
 	"github.com/google/go-tpm/tpm2"
 
 	"github.com/pawl-bft/pawl/internal/cluster"
-	"github.com/pawl-bft/pawl/internal/enrol"
-	"github.com/pawl-bft/pawl/internal/signer"
-	"github.com/pawl-bft/pawl/internal/swtpm"
-	"github.com/pawl-bft/pawl/internal/swtpm/swtpmtest"
+	"github.com/pawl-bft/pawl/internal/cluster/enrol"
+	"github.com/pawl-bft/pawl/internal/cluster/signer"
+	"github.com/pawl-bft/pawl/internal/testkit/swtpm"
+	"github.com/pawl-bft/pawl/internal/testkit/swtpm/swtpmtest"
 	"github.com/pawl-bft/pawl/test/harness"
 	"github.com/pawl-bft/pawl/wormhole/tpm"
 )

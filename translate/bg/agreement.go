@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"time"
 
-	wire "github.com/pawl-bft/pawl/internal/wire/bgwire"
+	wire "github.com/pawl-bft/pawl/internal/family/bgwire"
 	"github.com/pawl-bft/pawl/machine"
 )
 

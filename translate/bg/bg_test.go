@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	wire "github.com/pawl-bft/pawl/internal/wire/bgwire"
+	wire "github.com/pawl-bft/pawl/internal/family/bgwire"
 	"github.com/pawl-bft/pawl/machine"
 )
 

@@ -11,8 +11,8 @@ package bg
 import (
 	"fmt"
 
-	"github.com/pawl-bft/pawl/internal/limit"
-	wire "github.com/pawl-bft/pawl/internal/wire/bgwire"
+	wire "github.com/pawl-bft/pawl/internal/family/bgwire"
+	"github.com/pawl-bft/pawl/internal/format/limit"
 )
 
 const (

@@ -3,7 +3,7 @@ package bg
 import (
 	"slices"
 
-	wire "github.com/pawl-bft/pawl/internal/wire/bgwire"
+	wire "github.com/pawl-bft/pawl/internal/family/bgwire"
 )
 
 // object is the paper's arrays values and all_views.

@@ -1,7 +1,7 @@
 package bg
 
 import (
-	wire "github.com/pawl-bft/pawl/internal/wire/bgwire"
+	wire "github.com/pawl-bft/pawl/internal/family/bgwire"
 	"github.com/pawl-bft/pawl/machine"
 )
 

@@ -1,7 +1,7 @@
 package bg
 
 import (
-	wire "github.com/pawl-bft/pawl/internal/wire/bgwire"
+	wire "github.com/pawl-bft/pawl/internal/family/bgwire"
 )
 
 // The steps of a reliable broadcast, as offsets from wire.Value and wire.View.

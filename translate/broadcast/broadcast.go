@@ -8,7 +8,7 @@ package broadcast
 import (
 	"fmt"
 
-	"github.com/pawl-bft/pawl/internal/limit"
+	"github.com/pawl-bft/pawl/internal/format/limit"
 	"github.com/pawl-bft/pawl/machine"
 )
 

@@ -1,8 +1,8 @@
 package broadcast
 
 import (
-	"github.com/pawl-bft/pawl/internal/codec"
-	"github.com/pawl-bft/pawl/internal/limit"
+	"github.com/pawl-bft/pawl/internal/format/codec"
+	"github.com/pawl-bft/pawl/internal/format/limit"
 	"github.com/pawl-bft/pawl/rbcast"
 	"github.com/pawl-bft/pawl/wormhole"
 )

@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pawl-bft/pawl/internal/slots"
+	"github.com/pawl-bft/pawl/internal/family/slots"
 	"github.com/pawl-bft/pawl/machine"
 	"github.com/pawl-bft/pawl/translate/broadcast"
 )

@@ -3,7 +3,7 @@ package coan
 import (
 	"math/bits"
 
-	"github.com/pawl-bft/pawl/internal/codec"
+	"github.com/pawl-bft/pawl/internal/format/codec"
 	"github.com/pawl-bft/pawl/translate/broadcast"
 )
 

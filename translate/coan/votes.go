@@ -6,7 +6,7 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/pawl-bft/pawl/internal/slots"
+	"github.com/pawl-bft/pawl/internal/family/slots"
 	"github.com/pawl-bft/pawl/translate/broadcast"
 )
 

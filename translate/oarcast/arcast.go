@@ -6,8 +6,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/pawl-bft/pawl/internal/codec"
-	"github.com/pawl-bft/pawl/internal/slots"
+	"github.com/pawl-bft/pawl/internal/family/slots"
+	"github.com/pawl-bft/pawl/internal/format/codec"
 	"github.com/pawl-bft/pawl/machine"
 	"github.com/pawl-bft/pawl/translate/broadcast"
 )

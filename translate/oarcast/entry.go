@@ -1,7 +1,7 @@
 package oarcast
 
 import (
-	"github.com/pawl-bft/pawl/internal/codec"
+	"github.com/pawl-bft/pawl/internal/format/codec"
 	"github.com/pawl-bft/pawl/translate/broadcast"
 )
 

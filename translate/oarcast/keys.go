@@ -7,7 +7,7 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/pawl-bft/pawl/internal/slots"
+	"github.com/pawl-bft/pawl/internal/family/slots"
 	"github.com/pawl-bft/pawl/translate/broadcast"
 )
 

@@ -11,8 +11,8 @@ import (
 	"crypto/sha256"
 	"slices"
 
-	"github.com/pawl-bft/pawl/internal/codec"
-	"github.com/pawl-bft/pawl/internal/slots"
+	"github.com/pawl-bft/pawl/internal/family/slots"
+	"github.com/pawl-bft/pawl/internal/format/codec"
 	"github.com/pawl-bft/pawl/translate/broadcast"
 )
 

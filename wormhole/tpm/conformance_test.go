@@ -4,8 +4,8 @@ import (
 	"context"
 	"testing"
 
-	"github.com/pawl-bft/pawl/internal/swtpm"
-	"github.com/pawl-bft/pawl/internal/swtpm/swtpmtest"
+	"github.com/pawl-bft/pawl/internal/testkit/swtpm"
+	"github.com/pawl-bft/pawl/internal/testkit/swtpm/swtpmtest"
 	"github.com/pawl-bft/pawl/wormhole"
 	"github.com/pawl-bft/pawl/wormhole/wormholetest"
 )

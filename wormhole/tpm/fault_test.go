@@ -12,8 +12,8 @@ import (
 
 	"github.com/google/go-tpm/tpm2"
 
-	"github.com/pawl-bft/pawl/internal/swtpm"
-	"github.com/pawl-bft/pawl/internal/swtpm/swtpmtest"
+	"github.com/pawl-bft/pawl/internal/testkit/swtpm"
+	"github.com/pawl-bft/pawl/internal/testkit/swtpm/swtpmtest"
 	"github.com/pawl-bft/pawl/wormhole"
 	"github.com/pawl-bft/pawl/wormhole/wormholetest"
 )

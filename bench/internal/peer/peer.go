@@ -12,7 +12,7 @@ import (
 	"runtime"
 	"time"
 
-	"github.com/pawl-bft/pawl/internal/load"
+	"github.com/pawl-bft/pawl/internal/cli/load"
 )
 
 // Job is what the program reads from stdin. It prints a load.Result for each window.

@@ -11,8 +11,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pawl-bft/pawl/internal/signer"
-	"github.com/pawl-bft/pawl/internal/swtpm/swtpmtest"
+	"github.com/pawl-bft/pawl/internal/cluster/signer"
+	"github.com/pawl-bft/pawl/internal/testkit/swtpm/swtpmtest"
 )
 
 const delay = 30 * time.Millisecond

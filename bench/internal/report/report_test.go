@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/pawl-bft/pawl/internal/load"
+	"github.com/pawl-bft/pawl/internal/cli/load"
 )
 
 func sample(rate, p99, pause float64) Sample {

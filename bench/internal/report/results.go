@@ -11,7 +11,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/pawl-bft/pawl/internal/load"
+	"github.com/pawl-bft/pawl/internal/cli/load"
 )
 
 const version = 1

@@ -7,9 +7,9 @@ import (
 	"slices"
 	"time"
 
+	wire "github.com/pawl-bft/pawl/internal/family/bgwire"
 	"github.com/pawl-bft/pawl/internal/sim"
 	"github.com/pawl-bft/pawl/internal/sim/machinesim"
-	wire "github.com/pawl-bft/pawl/internal/wire/bgwire"
 	"github.com/pawl-bft/pawl/machine"
 	"github.com/pawl-bft/pawl/translate/bg"
 )

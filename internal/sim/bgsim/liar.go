@@ -3,8 +3,8 @@ package bgsim
 import (
 	"slices"
 
+	wire "github.com/pawl-bft/pawl/internal/family/bgwire"
 	"github.com/pawl-bft/pawl/internal/sim"
-	wire "github.com/pawl-bft/pawl/internal/wire/bgwire"
 )
 
 // Both sort before every honest value, so they win wherever they get in.

@@ -10,10 +10,10 @@ import (
 	"slices"
 
 	"github.com/pawl-bft/pawl/app"
-	"github.com/pawl-bft/pawl/internal/replica"
-	"github.com/pawl-bft/pawl/internal/roster"
+	"github.com/pawl-bft/pawl/internal/cluster/roster"
+	"github.com/pawl-bft/pawl/internal/member/replica"
+	"github.com/pawl-bft/pawl/internal/member/vfs"
 	"github.com/pawl-bft/pawl/internal/sim"
-	"github.com/pawl-bft/pawl/internal/vfs"
 	"github.com/pawl-bft/pawl/wormhole"
 )
 

@@ -7,7 +7,7 @@ import (
 	"github.com/pawl-bft/pawl/atomicbcast"
 	"github.com/pawl-bft/pawl/consensus"
 	"github.com/pawl-bft/pawl/consensus/bo2fbc"
-	"github.com/pawl-bft/pawl/internal/limit"
+	"github.com/pawl-bft/pawl/internal/format/limit"
 	"github.com/pawl-bft/pawl/internal/sim"
 )
 

@@ -4,9 +4,9 @@ import (
 	"io/fs"
 	"time"
 
+	"github.com/pawl-bft/pawl/internal/member/store"
+	"github.com/pawl-bft/pawl/internal/member/vfs"
 	"github.com/pawl-bft/pawl/internal/sim"
-	"github.com/pawl-bft/pawl/internal/store"
-	"github.com/pawl-bft/pawl/internal/vfs"
 )
 
 // blackout is the adversary that owns no member, but cuts the power to many at

@@ -4,12 +4,12 @@ import (
 	"errors"
 	"time"
 
-	"github.com/pawl-bft/pawl/internal/ledger"
-	"github.com/pawl-bft/pawl/internal/replica"
-	"github.com/pawl-bft/pawl/internal/roster"
+	"github.com/pawl-bft/pawl/internal/cluster/roster"
+	"github.com/pawl-bft/pawl/internal/format/ledger"
+	"github.com/pawl-bft/pawl/internal/member/replica"
+	"github.com/pawl-bft/pawl/internal/member/store"
+	"github.com/pawl-bft/pawl/internal/member/vfs"
 	"github.com/pawl-bft/pawl/internal/sim"
-	"github.com/pawl-bft/pawl/internal/store"
-	"github.com/pawl-bft/pawl/internal/vfs"
 	"github.com/pawl-bft/pawl/wormhole"
 )
 
@@ -153,9 +153,9 @@ func (h *host) work(e replica.Effects) {
 	if e.Sync {
 		h.onDisk(member.Store().Sync, member.Synced)
 	}
-	if e.Chore != nil {
-		h.onDisk(e.Chore, func(err error) {
-			member.Tended(err)
+	if e.Job != nil {
+		h.onDisk(e.Job, func(err error) {
+			member.JobDone(err)
 			h.oracle.tended(h)
 		})
 	}

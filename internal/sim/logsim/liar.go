@@ -5,9 +5,9 @@ import (
 	"slices"
 
 	"github.com/pawl-bft/pawl/atomicbcast"
-	"github.com/pawl-bft/pawl/internal/replica"
+	"github.com/pawl-bft/pawl/internal/format/wire"
+	"github.com/pawl-bft/pawl/internal/member/replica"
 	"github.com/pawl-bft/pawl/internal/sim"
-	"github.com/pawl-bft/pawl/internal/wire"
 	"github.com/pawl-bft/pawl/rbcast"
 	"github.com/pawl-bft/pawl/wormhole"
 )

@@ -9,10 +9,10 @@ import (
 
 	"github.com/pawl-bft/pawl/atomicbcast"
 	"github.com/pawl-bft/pawl/consensus"
-	"github.com/pawl-bft/pawl/internal/replica"
-	"github.com/pawl-bft/pawl/internal/roster"
+	"github.com/pawl-bft/pawl/internal/cluster/roster"
+	"github.com/pawl-bft/pawl/internal/format/wire"
+	"github.com/pawl-bft/pawl/internal/member/replica"
 	"github.com/pawl-bft/pawl/internal/sim"
-	"github.com/pawl-bft/pawl/internal/wire"
 )
 
 // link is one end of a connection, to one life of another host.
@@ -134,8 +134,8 @@ func describe(e wire.Envelope) string {
 		return text + describeBlackout(kind.Report.GetBlackout())
 	case *wire.MemberMessage_Checkpoint:
 		return fmt.Sprintf("signature for size %d", kind.Checkpoint.GetSubject())
-	case *wire.MemberMessage_Parcel:
-		return strings.ToLower(strings.TrimPrefix(kind.Parcel.GetKind().String(), "KIND_"))
+	case *wire.MemberMessage_Record:
+		return strings.ToLower(strings.TrimPrefix(kind.Record.GetKind().String(), "KIND_"))
 	case *wire.MemberMessage_SnapshotPull:
 		return "pull snapshot"
 	case *wire.MemberMessage_SnapshotOffer:

@@ -6,7 +6,7 @@ import (
 
 	"github.com/pawl-bft/pawl/app"
 	"github.com/pawl-bft/pawl/atomicbcast"
-	"github.com/pawl-bft/pawl/internal/ledger"
+	"github.com/pawl-bft/pawl/internal/format/ledger"
 )
 
 // log is the order as the oracle knows it, with a model of the application.

@@ -7,7 +7,7 @@ import (
 
 	"github.com/pawl-bft/pawl/atomicbcast"
 	"github.com/pawl-bft/pawl/consensus/bo2fbc"
-	"github.com/pawl-bft/pawl/internal/replica"
+	"github.com/pawl-bft/pawl/internal/member/replica"
 	"github.com/pawl-bft/pawl/internal/sim"
 )
 

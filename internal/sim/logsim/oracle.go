@@ -5,7 +5,7 @@ import (
 	"strings"
 
 	"github.com/pawl-bft/pawl/atomicbcast"
-	"github.com/pawl-bft/pawl/internal/replica"
+	"github.com/pawl-bft/pawl/internal/member/replica"
 )
 
 // oracle holds the one history that all correct members must share. The first

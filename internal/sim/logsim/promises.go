@@ -6,8 +6,8 @@ import (
 	"slices"
 
 	"github.com/pawl-bft/pawl/atomicbcast"
-	"github.com/pawl-bft/pawl/internal/ledger"
-	"github.com/pawl-bft/pawl/internal/store"
+	"github.com/pawl-bft/pawl/internal/format/ledger"
+	"github.com/pawl-bft/pawl/internal/member/store"
 )
 
 // promises is what a member has told others, and so must still hold after a crash.

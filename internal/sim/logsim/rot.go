@@ -5,8 +5,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/pawl-bft/pawl/internal/member/store"
 	"github.com/pawl-bft/pawl/internal/sim"
-	"github.com/pawl-bft/pawl/internal/store"
 )
 
 // planRot flips one bit in the host's folder, under the running member or while

@@ -1,4 +1,4 @@
-// Package logsim runs whole members in the simulator: internal/replica on the
+// Package logsim runs whole members in the simulator: internal/member/replica on the
 // real store, over a disk in memory that fails and loses power.
 //
 // A host carries out one replica's effects, as package node does. A liar is a
@@ -13,11 +13,11 @@ import (
 	"time"
 
 	"github.com/pawl-bft/pawl/consensus"
-	"github.com/pawl-bft/pawl/internal/replica"
-	"github.com/pawl-bft/pawl/internal/roster"
+	"github.com/pawl-bft/pawl/internal/cluster/roster"
+	"github.com/pawl-bft/pawl/internal/format/wire"
+	"github.com/pawl-bft/pawl/internal/member/replica"
+	"github.com/pawl-bft/pawl/internal/member/store"
 	"github.com/pawl-bft/pawl/internal/sim"
-	"github.com/pawl-bft/pawl/internal/store"
-	"github.com/pawl-bft/pawl/internal/wire"
 )
 
 const (

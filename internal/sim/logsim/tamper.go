@@ -8,12 +8,12 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/pawl-bft/pawl/atomicbcast"
-	"github.com/pawl-bft/pawl/internal/codec"
-	"github.com/pawl-bft/pawl/internal/ledger"
-	"github.com/pawl-bft/pawl/internal/roster"
+	"github.com/pawl-bft/pawl/internal/cluster/roster"
+	"github.com/pawl-bft/pawl/internal/format/codec"
+	"github.com/pawl-bft/pawl/internal/format/ledger"
+	"github.com/pawl-bft/pawl/internal/format/wire"
+	"github.com/pawl-bft/pawl/internal/member/store"
 	"github.com/pawl-bft/pawl/internal/sim"
-	"github.com/pawl-bft/pawl/internal/store"
-	"github.com/pawl-bft/pawl/internal/wire"
 )
 
 // tamper returns what the liar sends in place of e, if anything.
@@ -53,8 +53,8 @@ func (l *liar) tamper(to *host, e wire.Envelope) (wire.Envelope, bool) {
 		if replies {
 			kind.Checkpoint.Signature = signer(l.key)(ledger.Checkpoint{Size: kind.Checkpoint.GetSubject()}.Text(cluster))
 		}
-	case *wire.MemberMessage_Parcel:
-		if replies && kind.Parcel.GetKind() == wire.Parcel_KIND_CHECKPOINT {
+	case *wire.MemberMessage_Record:
+		if replies && kind.Record.GetKind() == wire.Record_KIND_CHECKPOINT {
 			e.Body = l.falseNote(ledger.Checkpoint{Size: l.cosigned.Size})
 		}
 	}

@@ -4,27 +4,27 @@ package main
 var memberFaults = []fault{
 	{
 		name: "sign-before-sync", what: "a frame is certified and sent before it is durable",
-		edits: []edit{{"internal/replica/signer.go", "if s.draft.durable {", "{"}},
+		edits: []edit{{"internal/member/replica/signer.go", "if s.draft.durable {", "{"}},
 		pkg:   "logsim", test: "all", properties: []string{"progress", "no false accusation"},
 	},
 	{
 		name: "checkpoint-before-sync", what: "a checkpoint is signed and sent before its entries are durable",
-		edits: []edit{{"internal/replica/checkpoints.go", "c.instance <= r.disk.durable && ", ""}},
+		edits: []edit{{"internal/member/replica/checkpoints.go", "c.instance <= r.disk.durable && ", ""}},
 		pkg:   "logsim", test: "all", properties: []string{"durability"},
 	},
 	{
 		name: "final-without-journals", what: "a vote stands in for a sync where a blackout can abandon its instance",
-		edits: []edit{{"internal/replica/finality.go", "t.in(s.epoch) && !journaled(t.origin)", "false"}},
+		edits: []edit{{"internal/member/replica/finality.go", "t.in(s.epoch) && !journaled(t.origin)", "false"}},
 		pkg:   "logsim", test: "all", properties: []string{"durability"},
 	},
 	{
 		name: "forgotten-vote", what: "a member that may have signed a checkpoint before a crash does not know it",
-		edits: []edit{{"internal/replica/finality.go", "r.finality.owed = open", "_ = open"}},
+		edits: []edit{{"internal/member/replica/finality.go", "r.finality.owed = open", "_ = open"}},
 		pkg:   "logsim", test: "all", properties: []string{"durability"},
 	},
 	{
 		name: "agree-before-sync", what: "an operator is told a decision before it is durable",
-		edits: []edit{{"internal/replica/requests.go", "untold{r.core.Decided(), ", "untold{0, "}},
+		edits: []edit{{"internal/member/replica/requests.go", "untold{r.core.Decided(), ", "untold{0, "}},
 		pkg:   "logsim", test: "all", properties: []string{"durability"},
 	},
 	{
@@ -83,22 +83,22 @@ var memberFaults = []fault{
 	},
 	{
 		name: "silent-own-damage", what: "a member whose only copy of an own frame is damaged never asks for a new stream",
-		edits: []edit{{"internal/replica/signer.go", "(s.examined || holed)", "s.examined"}},
+		edits: []edit{{"internal/member/replica/signer.go", "(s.examined || holed)", "s.examined"}},
 		pkg:   "logsim", test: "benign", properties: []string{"progress"},
 	},
 	{
 		name: "f-signers", what: "a checkpoint needs only f signatures",
-		edits: []edit{{"internal/ledger/committee.go", "if len(signers) < c.Threshold() {", "if len(signers) < c.Threshold()-1 {"}},
+		edits: []edit{{"internal/format/ledger/committee.go", "if len(signers) < c.Threshold() {", "if len(signers) < c.Threshold()-1 {"}},
 		pkg:   "logsim", test: "all", properties: []string{"receipt", "recovery"},
 	},
 	{
 		name: "trust-chunks", what: "a chunk is not compared with its manifest",
-		edits: []edit{{"internal/store/transfer.go", "|| sha256.Sum256(data) != t.manifest.Chunks[i]", "|| sha256.Size == 0"}},
+		edits: []edit{{"internal/member/store/transfer.go", "|| sha256.Sum256(data) != t.manifest.Chunks[i]", "|| sha256.Size == 0"}},
 		pkg:   "logsim", test: "all", properties: []string{"recovery", "equal results"},
 	},
 	{
 		name: "f-vouchers", what: "a snapshot needs only f vouchers",
-		edits: []edit{{"internal/roster/signatures.go", "good >= r.Vouchers()", "good >= r.Vouchers()-1"}},
+		edits: []edit{{"internal/cluster/roster/signatures.go", "good >= r.Vouchers()", "good >= r.Vouchers()-1"}},
 		pkg:   "logsim", test: "all", properties: []string{"equal snapshots", "equal results", "progress"},
 	},
 }

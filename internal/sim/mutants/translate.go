@@ -30,7 +30,7 @@ var translateFaults = []fault{
 	},
 	{
 		name: "window-holds-back", what: "notes beyond a member's window are never sent",
-		edits: []edit{{"internal/slots/stream.go", "if before >= st.last() {", "if true {"}},
+		edits: []edit{{"internal/family/slots/stream.go", "if before >= st.last() {", "if true {"}},
 		pkg:   translations, test: "oarcast", properties: []string{"bc-Persistence", "bc-Relay"},
 	},
 	{

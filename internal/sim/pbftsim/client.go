@@ -7,9 +7,9 @@ import (
 	"github.com/anishathalye/porcupine"
 
 	"github.com/pawl-bft/pawl/consensus/pbft"
+	wire "github.com/pawl-bft/pawl/internal/family/pbftwire"
 	"github.com/pawl-bft/pawl/internal/kv"
 	"github.com/pawl-bft/pawl/internal/sim"
-	wire "github.com/pawl-bft/pawl/internal/wire/pbftwire"
 )
 
 // history is what the correct clients saw.

@@ -5,9 +5,9 @@ import (
 	"math"
 	"slices"
 
+	wire "github.com/pawl-bft/pawl/internal/family/pbftwire"
 	"github.com/pawl-bft/pawl/internal/kv"
 	"github.com/pawl-bft/pawl/internal/sim"
-	wire "github.com/pawl-bft/pawl/internal/wire/pbftwire"
 )
 
 const (

@@ -7,8 +7,8 @@ import (
 
 	"github.com/pawl-bft/pawl/app"
 	"github.com/pawl-bft/pawl/consensus/pbft"
+	wire "github.com/pawl-bft/pawl/internal/family/pbftwire"
 	"github.com/pawl-bft/pawl/internal/kv"
-	wire "github.com/pawl-bft/pawl/internal/wire/pbftwire"
 )
 
 var null = sha256.Sum256(wire.EncodeBatch(nil))

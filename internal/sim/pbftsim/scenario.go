@@ -10,9 +10,9 @@ import (
 	"time"
 
 	"github.com/pawl-bft/pawl/consensus/pbft"
+	wire "github.com/pawl-bft/pawl/internal/family/pbftwire"
 	"github.com/pawl-bft/pawl/internal/sim"
 	"github.com/pawl-bft/pawl/internal/sim/machinesim"
-	wire "github.com/pawl-bft/pawl/internal/wire/pbftwire"
 )
 
 const (

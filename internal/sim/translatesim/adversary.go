@@ -4,8 +4,8 @@ import (
 	"encoding/binary"
 	"slices"
 
+	"github.com/pawl-bft/pawl/internal/family/slots"
 	"github.com/pawl-bft/pawl/internal/sim"
-	"github.com/pawl-bft/pawl/internal/slots"
 	"github.com/pawl-bft/pawl/translate/broadcast"
 )
 

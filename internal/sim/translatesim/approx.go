@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/pawl-bft/pawl/internal/codec"
+	"github.com/pawl-bft/pawl/internal/format/codec"
 	"github.com/pawl-bft/pawl/internal/sim"
 	"github.com/pawl-bft/pawl/internal/sim/machinesim"
 	"github.com/pawl-bft/pawl/machine"

@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/pawl-bft/pawl/internal/codec"
+	"github.com/pawl-bft/pawl/internal/format/codec"
 	"github.com/pawl-bft/pawl/internal/sim"
 	"github.com/pawl-bft/pawl/machine"
 	"github.com/pawl-bft/pawl/translate/oarcast"

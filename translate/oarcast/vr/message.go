@@ -3,7 +3,7 @@ package vr
 import (
 	"math"
 
-	"github.com/pawl-bft/pawl/internal/codec"
+	"github.com/pawl-bft/pawl/internal/format/codec"
 )
 
 type kind int

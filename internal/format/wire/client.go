@@ -1,0 +1,56 @@
+package wire
+
+import (
+	"encoding/binary"
+	"encoding/hex"
+	"errors"
+	"time"
+
+	"github.com/pawl-bft/pawl/app"
+	"github.com/pawl-bft/pawl/internal/format/limit"
+)
+
+// Bounds of the client protocol.
+const (
+	// MaxRequestHeader fits the largest request, which is a waiver.
+	MaxRequestHeader = MaxWaiverSize + 64
+	// MaxWaiverSize fits the signatures of some 75 admins.
+	MaxWaiverSize = 8 << 10
+	// MaxResponseHeader fits a checkpoint and the proofs of a whole window.
+	MaxResponseHeader = 1 << 20
+	// MaxResponseBody fits a result, and so a page.
+	MaxResponseBody = app.MaxResultSize
+
+	// PageBytes and PageEntries end a page: the batch that reaches either is its last.
+	PageBytes   = 512 << 10
+	PageEntries = 1 << 14
+	// MaxPageSize and MaxPageEntries are therefore the most that a page holds.
+	MaxPageSize    = PageBytes + pageLengthSize + limit.BatchSize
+	MaxPageEntries = PageEntries + limit.BatchMessages
+
+	// Heartbeat is how often a member speaks while it owes an acknowledgement.
+	Heartbeat = 100 * time.Millisecond
+	// Poll is how long a member waits for the log to grow before it answers a read.
+	Poll = time.Second
+
+	pageLengthSize = 4
+)
+
+// ClientProtocol returns the libp2p protocol id that a cluster's clients speak.
+func ClientProtocol(cluster [32]byte) string {
+	return "/pawl/client/1/" + hex.EncodeToString(cluster[:])
+}
+
+// AppendToPage adds an encoded batch to the body of a ReadResponse.
+func AppendToPage(page, batch []byte) []byte {
+	return append(binary.BigEndian.AppendUint32(page, uint32(len(batch))), batch...)
+}
+
+// CutPage takes the first batch off the body of a ReadResponse.
+func CutPage(page []byte) (batch, rest []byte, err error) {
+	if len(page) < pageLengthSize || int64(binary.BigEndian.Uint32(page)) > int64(len(page)-pageLengthSize) {
+		return nil, nil, errors.New("the page ends inside a batch")
+	}
+	end := pageLengthSize + int(binary.BigEndian.Uint32(page))
+	return page[pageLengthSize:end:end], page[end:], nil
+}

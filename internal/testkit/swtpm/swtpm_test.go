@@ -1,0 +1,83 @@
+package swtpm_test
+
+import (
+	"bufio"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"runtime"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/pawl-bft/pawl/internal/testkit/swtpm"
+	"github.com/pawl-bft/pawl/internal/testkit/swtpm/swtpmtest"
+)
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// connect returns a connection on which the TPM has answered GetRandom.
+func connect(t *testing.T, address string) net.Conn {
+	t.Helper()
+	conn, err := net.Dial("unix", strings.TrimPrefix(address, "unix:"))
+	must(t, err)
+	t.Cleanup(func() { _ = conn.Close() })
+	must(t, conn.SetDeadline(time.Now().Add(time.Minute)))
+	_, err = io.WriteString(conn, "\x80\x01\x00\x00\x00\x0c\x00\x00\x01\x7b\x00\x01")
+	must(t, err)
+	_, err = io.ReadFull(conn, make([]byte, 13))
+	must(t, err)
+	return conn
+}
+
+func TestAwkwardFolders(t *testing.T) {
+	swtpmtest.Require(t)
+	for _, name := range []string{strings.Repeat("long", 40), "a,b c=d"} {
+		p, err := swtpm.Start(t.Context(), filepath.Join(t.TempDir(), name))
+		must(t, err)
+		connect(t, p.Address())
+		must(t, p.Restart(t.Context()))
+		connect(t, p.Address())
+		must(t, p.Close())
+		if _, err := os.Stat(strings.TrimPrefix(p.Address(), "unix:")); err == nil {
+			t.Errorf("%s is still there", p.Address())
+		}
+	}
+}
+
+func TestChildDiesWithItsParent(t *testing.T) {
+	const variable = "PAWL_TEST_SWTPM_DIR"
+	if dir := os.Getenv(variable); dir != "" {
+		p, err := swtpm.Start(t.Context(), dir)
+		must(t, err)
+		fmt.Println(p.Address())
+		_, _ = io.ReadAll(os.Stdin)
+		return
+	}
+	if swtpmtest.Require(t); runtime.GOOS != "linux" {
+		t.Skip("only Linux has a parent-death signal")
+	}
+	parent := exec.Command(os.Args[0], "-test.run=^"+t.Name()+"$")
+	parent.Env = append(os.Environ(), variable+"="+t.TempDir())
+	_, err := parent.StdinPipe()
+	must(t, err)
+	stdout, err := parent.StdoutPipe()
+	must(t, err)
+	must(t, parent.Start())
+	address, err := bufio.NewReader(stdout).ReadString('\n')
+	must(t, err)
+	conn := connect(t, strings.TrimSpace(address))
+	must(t, parent.Process.Kill())
+	_ = parent.Wait()
+	if _, err := io.ReadAll(conn); err != nil {
+		t.Fatalf("swtpm outlived its parent: %v", err)
+	}
+}
