@@ -1,5 +1,6 @@
-// Package codec reads and writes the fields of formats that are hashed or
-// signed, where protobuf's freedom of encoding would get in the way.
+// Package codec reads and writes the fields of formats that are hashed, signed
+// or stored, where protobuf's freedom of encoding would get in the way. A number
+// is a varint, unless the method's name gives its width in bits.
 package codec
 
 import (
@@ -105,10 +106,10 @@ func (r *Reader) Count(most int) int { return r.Int(min(most, len(r.rest))) }
 func (r *Reader) Bool() bool { return r.Int(1) == 1 }
 
 // Fixed fills b.
-func (r *Reader) Fixed(b []byte) { copy(b, r.take(len(b))) }
+func (r *Reader) Fixed(b []byte) { copy(b, r.Take(len(b))) }
 
 // Bytes reads at most that many bytes. They alias the buffer.
-func (r *Reader) Bytes(most int) []byte { return r.take(r.Int(most)) }
+func (r *Reader) Bytes(most int) []byte { return r.Take(r.Int(most)) }
 
 // String reads a string of at most that many bytes.
 func (r *Reader) String(most int) string { return string(r.Bytes(most)) }
@@ -116,8 +117,9 @@ func (r *Reader) String(most int) string { return string(r.Bytes(most)) }
 // Remaining counts the unread bytes.
 func (r *Reader) Remaining() int { return len(r.rest) }
 
-func (r *Reader) take(n int) []byte {
-	if n > len(r.rest) {
+// Take reads n bytes, which alias the buffer. It returns nil if there are fewer.
+func (r *Reader) Take(n int) []byte {
+	if n < 0 || n > len(r.rest) {
 		r.Fail(fmt.Errorf("a field of %d bytes, where %d remain", n, len(r.rest)))
 		return nil
 	}
@@ -125,3 +127,13 @@ func (r *Reader) take(n int) []byte {
 	r.rest = r.rest[n:]
 	return b
 }
+
+// Expect reads a format's tag, and fails on any but the given one.
+func (r *Reader) Expect(tag string) {
+	if string(r.Take(len(tag))) != tag {
+		r.Fail(fmt.Errorf("the tag %q is missing", tag))
+	}
+}
+
+// Err returns the first error. Unlike Close, it allows bytes to be left over.
+func (r *Reader) Err() error { return r.err }

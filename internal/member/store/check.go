@@ -4,6 +4,7 @@ import (
 	"errors"
 	"slices"
 
+	"github.com/pawl-bft/pawl/internal/member/diskerr"
 	"github.com/pawl-bft/pawl/internal/member/vfs"
 )
 
@@ -24,7 +25,7 @@ func Check(fs vfs.FS) (report Report, err error) {
 	err = inOrder(r.readMeta, r.choosePoint, r.replay, r.measureTail)
 	if err == nil {
 		c := scrubber{Store: r.Store, bodyName: r.bodyName, yield: func(_ int, failure error) bool {
-			if d := asDamage(failure); d == nil {
+			if d := diskerr.AsDamage(failure); d == nil {
 				err = failure
 			} else if !slices.ContainsFunc(r.report.Damage, func(known *DamageError) bool { return *known == *d }) {
 				r.note(d)
@@ -33,7 +34,7 @@ func Check(fs vfs.FS) (report Report, err error) {
 		}}
 		c.run()
 	}
-	if d := asDamage(err); d != nil {
+	if d := diskerr.AsDamage(err); d != nil {
 		r.note(d)
 		err = nil
 	}

@@ -7,6 +7,8 @@ import (
 	"io"
 	"maps"
 	"slices"
+
+	"github.com/pawl-bft/pawl/internal/member/diskerr"
 )
 
 // Snapshots lists the instances of the snapshots that have a body, oldest first.
@@ -96,7 +98,7 @@ func (s *Store) readChunk(name string, m *Manifest, i int, space []byte) ([]byte
 	if err == nil && sha256.Sum256(b) != m.Chunks[i] {
 		err = &DamageError{File: name, Offset: offset, Reason: "a chunk does not match its manifest"}
 	}
-	if d := asDamage(err); d != nil {
+	if d := diskerr.AsDamage(err); d != nil {
 		d.Derived = true
 	}
 	if err != nil {
@@ -171,7 +173,7 @@ func (s *Store) SetVouchers(instance uint64, blob []byte) error {
 // *DamageError. Vouchers go when their snapshot's body does.
 func (s *Store) Vouchers(instance uint64) ([]byte, error) {
 	blob, _, err := s.readTwin(fileName(vouchersFile, instance))
-	if d := asDamage(err); d != nil && d.Reason == reasonMissing {
+	if d := diskerr.AsDamage(err); d != nil && d.Reason == diskerr.ReasonMissing {
 		return nil, ErrNotHeld
 	}
 	return blob, err

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/pawl-bft/pawl/internal/member/diskerr"
 	"github.com/pawl-bft/pawl/internal/member/vfs"
 )
 
@@ -34,22 +35,22 @@ func (m *member) on(fs vfs.FS) *member {
 func (m *member) servesNoLie() error {
 	for _, stream := range m.Streams() {
 		for k := m.FirstPosition(stream); k <= m.LastPosition(stream); k++ {
-			if f, err := m.Frame(stream, k); asDamage(err) == nil && !sameFrame(f, frameAt(stream, k)) {
+			if f, err := m.Frame(stream, k); diskerr.AsDamage(err) == nil && !sameFrame(f, frameAt(stream, k)) {
 				return fmt.Errorf("frame %d/%d is %+v (%w)", stream, k, f, err)
 			}
 		}
 	}
 	for i := m.FirstIndex(); i < m.Size(); i += 2 {
-		if r, err := m.RunAt(i); asDamage(err) == nil && r != runAt(i) {
+		if r, err := m.RunAt(i); diskerr.AsDamage(err) == nil && r != runAt(i) {
 			return fmt.Errorf("run at %d is %+v (%w)", i, r, err)
 		}
-		if h, err := m.Hash(1, i/2); asDamage(err) == nil && h != hashAt(i/2) {
+		if h, err := m.Hash(1, i/2); diskerr.AsDamage(err) == nil && h != hashAt(i/2) {
 			return fmt.Errorf("hash %d is %x (%w)", i/2, h, err)
 		}
 	}
 	for _, k := range m.Snapshots() {
 		for i, want := range slices.Collect(slices.Chunk(bodyAt(k), testChunk)) {
-			if chunk, err := m.ReadChunk(k, i); asDamage(err) == nil && !bytes.Equal(chunk, want) {
+			if chunk, err := m.ReadChunk(k, i); diskerr.AsDamage(err) == nil && !bytes.Equal(chunk, want) {
 				return fmt.Errorf("chunk %d of %d is %q (%w)", i, k, chunk, err)
 			}
 		}
@@ -143,7 +144,7 @@ func TestEveryFileLostZeroedOrCut(t *testing.T) {
 					}
 					err = past.on(fs).heal()
 					if name == metaFile {
-						if asDamage(err) == nil {
+						if diskerr.AsDamage(err) == nil {
 							t.Fatalf("Open gave %v", err)
 						}
 						return
@@ -168,7 +169,7 @@ func TestMendAloneCleansALostSegment(t *testing.T) {
 	for _, stream := range ordered {
 		for k := uint64(1); k <= m.LastPosition(stream); k++ {
 			if _, err := m.Frame(stream, k); err != nil {
-				if d := asDamage(err); d == nil || d.File != "log-00000002" || d.Stream != stream || d.Position != k {
+				if d := diskerr.AsDamage(err); d == nil || d.File != "log-00000002" || d.Stream != stream || d.Position != k {
 					t.Fatalf("frame %d/%d: %v", stream, k, err)
 				}
 				must(t, m.Mend(frameAt(stream, k)))
@@ -206,7 +207,7 @@ func TestTornTailAndDamageAreToldApart(t *testing.T) {
 			flip(t, fs, at.file(), at.offset()+headerSize)
 			must(t, m.open())
 			_, err := m.Frame(2, 2)
-			if c.damaged && (asDamage(err) == nil || len(m.report.Damage) != 1 || m.report.TornBytes != 0) ||
+			if c.damaged && (diskerr.AsDamage(err) == nil || len(m.report.Damage) != 1 || m.report.TornBytes != 0) ||
 				!c.damaged && (!errors.Is(err, ErrNotHeld) || len(m.report.Damage) != 0 || m.report.TornBytes == 0) {
 				t.Fatalf("read gave %v, with report %+v", err, m.report)
 			}
@@ -283,7 +284,7 @@ func TestRebuildNeedsNoPeer(t *testing.T) {
 	must(t, m.open())
 	_, frameErr := m.Frame(own, 1)
 	_, runErr := m.RunAt(14)
-	if f, r := asDamage(frameErr), asDamage(runErr); f == nil || r == nil || !f.Derived || !r.Derived {
+	if f, r := diskerr.AsDamage(frameErr), diskerr.AsDamage(runErr); f == nil || r == nil || !f.Derived || !r.Derived {
 		t.Fatalf("reads gave %v and %v", frameErr, runErr)
 	}
 	for i := range m.Size() {
@@ -346,7 +347,7 @@ func TestDamagedDraftIsNamed(t *testing.T) {
 	flip(t, fs, fileName(segmentFile, 1), headerSize)
 	must(t, m.open())
 	drafts, err := m.Drafts(own)
-	if d := asDamage(err); d == nil || !strings.Contains(d.Error(), "draft 1 of stream 1") || len(drafts) != 1 || string(drafts[0].Payload) != "second" {
+	if d := diskerr.AsDamage(err); d == nil || !strings.Contains(d.Error(), "draft 1 of stream 1") || len(drafts) != 1 || string(drafts[0].Payload) != "second" {
 		t.Fatalf("drafts %v (%v)", drafts, err)
 	}
 }

@@ -3,6 +3,8 @@ package store
 import (
 	"fmt"
 	"slices"
+
+	"github.com/pawl-bft/pawl/internal/member/diskerr"
 )
 
 // draft is a payload that waits for its certificate.
@@ -69,7 +71,7 @@ func (s *Store) Drafts(stream int) ([]Frame, error) {
 	var damage error
 	for _, d := range s.peekStream(stream).drafts {
 		_, payload, err := s.readRecord(d.at, kindDraft, stream, d.position)
-		switch found := asDamage(err); {
+		switch found := diskerr.AsDamage(err); {
 		case err == nil:
 			frames = append(frames, Frame{Stream: stream, Position: d.position, Payload: payload})
 		case found != nil:

@@ -5,8 +5,8 @@ import (
 	"io"
 	"io/fs"
 	"sync"
-	"syscall"
 
+	"github.com/pawl-bft/pawl/internal/member/diskerr"
 	"github.com/pawl-bft/pawl/internal/member/vfs"
 )
 
@@ -118,22 +118,10 @@ func (c *files) with(name string, open func(string) (vfs.File, error), use func(
 
 // read fills b. Bytes that are missing or unreadable are a *DamageError.
 func (c *files) read(name string, b []byte, offset int64) error {
-	return readFailure(name, offset, c.with(name, c.fs.Open, func(f vfs.File) error {
+	return diskerr.ReadFailed(name, offset, c.with(name, c.fs.Open, func(f vfs.File) error {
 		_, err := f.ReadAt(b, offset)
 		return err
 	}))
-}
-
-func readFailure(name string, offset int64, err error) error {
-	switch {
-	case errors.Is(err, fs.ErrNotExist):
-		return &DamageError{File: name, Offset: offset, Reason: reasonMissing}
-	case errors.Is(err, io.EOF):
-		return &DamageError{File: name, Offset: offset, Reason: "the file is too short"}
-	case errors.Is(err, syscall.EIO):
-		return &DamageError{File: name, Offset: offset, Reason: "the disk cannot read it"}
-	}
-	return err
 }
 
 // write creates the file if need be.
@@ -163,10 +151,10 @@ func (c *files) shorten(name string, size int64) error {
 }
 
 func (c *files) sync(name string) error {
-	return c.with(name, c.fs.Open, func(f vfs.File) error { return syncFailed(f.Sync()) })
+	return c.with(name, c.fs.Open, func(f vfs.File) error { return diskerr.SyncFailed(f.Sync()) })
 }
 
-func (c *files) syncDir() error { return syncFailed(c.fs.SyncDir()) }
+func (c *files) syncDir() error { return diskerr.SyncFailed(c.fs.SyncDir()) }
 
 func (c *files) rename(from, to string) error {
 	defer c.forget(from)

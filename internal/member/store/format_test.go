@@ -8,6 +8,7 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/pawl-bft/pawl/internal/member/twin"
 	"github.com/pawl-bft/pawl/internal/member/vfs"
 )
 
@@ -71,23 +72,13 @@ func FuzzParseManifest(f *testing.F) {
 
 // FuzzMeta covers points too, as a meta holds one.
 func FuzzMeta(f *testing.F) {
-	content, _, err := decodeTwin(metaFile, contents(f, golden(f), metaFile))
+	content, _, err := twin.Decode(metaFile, contents(f, golden(f), metaFile))
 	must(f, err)
 	f.Add(content)
 	f.Add((&meta{indexSlots: 1, base: origin(), writtenOff: []extent{{1, 2}}}).encode())
 	f.Fuzz(func(t *testing.T, b []byte) {
 		if m, err := decodeMeta(b); err == nil && !bytes.Equal(m.encode(), b) {
 			t.Fatal("a meta has two encodings")
-		}
-	})
-}
-
-func FuzzTwin(f *testing.F) {
-	f.Add(encodeTwin(metaFile, []byte("content")))
-	f.Fuzz(func(t *testing.T, b []byte) {
-		content, damage, err := decodeTwin(metaFile, b)
-		if err == nil && bytes.Equal(encodeTwin(metaFile, content), b) != (damage == nil) {
-			t.Fatalf("damage is %v", damage)
 		}
 	})
 }

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+
+	"github.com/pawl-bft/pawl/internal/member/diskerr"
 )
 
 // maxHole bounds how far past a stream's last frame another may be appended,
@@ -102,7 +104,7 @@ func (s *Store) AppendFrame(f Frame) error {
 	}
 	if f.Position <= st.last {
 		old, err := s.readFrame(&st, f.Stream, f.Position)
-		if d := asDamage(err); d != nil {
+		if d := diskerr.AsDamage(err); d != nil {
 			err = s.writeOffAround(d)
 		} else if replacing = err == nil; replacing && bytes.Equal(old.Payload, f.Payload) && bytes.Equal(old.Certificate, f.Certificate) {
 			return nil
@@ -202,7 +204,7 @@ func (s *Store) readFrame(st *stream, number int, position uint64) (Frame, error
 	f := Frame{Stream: number, Position: position}
 	switch {
 	case err != nil:
-		if d := asDamage(err); d != nil {
+		if d := diskerr.AsDamage(err); d != nil {
 			d.Stream, d.Position, d.Count = number, position, 1
 		}
 	case l.draft == 0:

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/pawl-bft/pawl/internal/member/diskerr"
 	"github.com/pawl-bft/pawl/internal/member/vfs"
 )
 
@@ -127,7 +128,7 @@ func (s *Store) Sync() error {
 		err = s.fs.SyncDir()
 	}
 	if err != nil {
-		return s.fail(syncFailed(err))
+		return s.fail(diskerr.SyncFailed(err))
 	}
 	s.mu.Lock()
 	s.durable = end

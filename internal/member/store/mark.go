@@ -1,5 +1,7 @@
 package store
 
+import "github.com/pawl-bft/pawl/internal/member/diskerr"
+
 // The mark says how much of the log is durable. Records say so too, but only of
 // those before them: without the mark, damage to the last records, or the loss
 // of the last file, would pass for a torn tail.
@@ -30,7 +32,7 @@ func (r *recovery) readMark() (address, error) {
 		name = closedFile
 	}
 	var b [markSize]byte
-	if err := r.files.read(name, b[:], 0); err != nil && asDamage(err) == nil {
+	if err := r.files.read(name, b[:], 0); err != nil && diskerr.AsDamage(err) == nil {
 		return 0, err
 	}
 	durable, ok := decodeMark(r.marker, b)

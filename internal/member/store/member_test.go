@@ -13,6 +13,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/pawl-bft/pawl/internal/member/diskerr"
 	"github.com/pawl-bft/pawl/internal/member/vfs"
 )
 
@@ -252,7 +253,7 @@ func (m *member) install(k uint64, keepAside bool) error {
 // mendAll mends the frames that a scrub names, as a node does from its peers.
 func (m *member) mendAll() (named []*DamageError, err error) {
 	for _, err := range m.Scrub() {
-		if d := asDamage(err); d != nil {
+		if d := diskerr.AsDamage(err); d != nil {
 			named = append(named, d)
 		} else if err != nil {
 			return nil, err
@@ -290,7 +291,7 @@ func (m *member) verifyFrames(base uint64) error {
 				if !errors.Is(err, ErrPruned) {
 					return fmt.Errorf("frame %d/%d is not pruned (%w)", stream, k, err)
 				}
-			case asDamage(err) != nil && m.hurt != nil && m.hurt.Stream == stream && m.hurt.Position == k:
+			case diskerr.AsDamage(err) != nil && m.hurt != nil && m.hurt.Stream == stream && m.hurt.Position == k:
 			case err != nil || !sameFrame(f, frameAt(stream, k)):
 				return fmt.Errorf("frame %d/%d is %+v (%w)", stream, k, f, err)
 			}

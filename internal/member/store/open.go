@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/pawl-bft/pawl/internal/member/diskerr"
 	"github.com/pawl-bft/pawl/internal/member/vfs"
 )
 
@@ -89,7 +90,7 @@ func (r *recovery) openMeta() error {
 		r.rewriteMeta = true
 		return nil
 	}
-	if err := r.readMeta(); asDamage(err) != nil {
+	if err := r.readMeta(); diskerr.AsDamage(err) != nil {
 		return fmt.Errorf("%w: restore that file, or move the folder away and start from an empty one", err)
 	} else if err != nil {
 		return err

@@ -3,6 +3,8 @@ package store
 import (
 	"maps"
 	"slices"
+
+	"github.com/pawl-bft/pawl/internal/member/diskerr"
 )
 
 // maxUncovered bounds the frames past a cut that capture looks up, per stream.
@@ -93,7 +95,7 @@ func (s *Store) capture(m *Manifest, transferred bool) (*point, error) {
 		}
 		for position := sp.covered + 1; position <= sp.last && p.keepFrom > 0; position++ {
 			l, err := st.locate(position)
-			if asDamage(err) != nil {
+			if diskerr.AsDamage(err) != nil {
 				p.keepFrom = 0 // the frame may be sound, and anywhere
 			} else if err != nil {
 				return nil, err

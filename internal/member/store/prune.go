@@ -1,6 +1,10 @@
 package store
 
-import "slices"
+import (
+	"slices"
+
+	"github.com/pawl-bft/pawl/internal/member/diskerr"
+)
 
 // densePoints is how many of the latest points all stay. Of the older ones that
 // have no body, one a segment is enough to prune by.
@@ -49,7 +53,7 @@ func (s *Store) Prune(keepFromIndex, upToInstance uint64) error {
 			continue
 		}
 		p, _, err := s.readPoint(ref)
-		if asDamage(err) != nil {
+		if diskerr.AsDamage(err) != nil {
 			continue // an older point will do, and Scrub names this one
 		}
 		if err != nil || p == s.currentMeta().base {

@@ -1,6 +1,10 @@
 package store
 
-import "math"
+import (
+	"math"
+
+	"github.com/pawl-bft/pawl/internal/member/diskerr"
+)
 
 // address is a place in the log: a segment number above an offset, so that
 // addresses compare in the order of writing.
@@ -93,7 +97,7 @@ func parseHeader(b []byte, marker uint64, at address) (header, bool) {
 func (s *Store) readRecord(at address, kind recordKind, stream int, position uint64) (certificate, payload []byte, err error) {
 	name := at.file()
 	fail := func(err error) ([]byte, []byte, error) {
-		if d := asDamage(err); d != nil {
+		if d := diskerr.AsDamage(err); d != nil {
 			d.Offset, d.Stream, d.Position, d.Count = at.offset(), stream, position, 1
 		}
 		return nil, nil, err
@@ -126,7 +130,6 @@ func (s *Store) readHeader(at address, kind recordKind, stream int, position uin
 }
 
 const (
-	reasonMissing = "the file is missing"
-	reasonHeader  = "no valid record starts there"
-	reasonBody    = "a record does not match its checksum"
+	reasonHeader = "no valid record starts there"
+	reasonBody   = "a record does not match its checksum"
 )

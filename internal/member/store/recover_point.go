@@ -3,6 +3,8 @@ package store
 import (
 	"cmp"
 	"slices"
+
+	"github.com/pawl-bft/pawl/internal/member/diskerr"
 )
 
 // findPoints lists the base and the points after it, oldest first.
@@ -43,7 +45,7 @@ func (r *recovery) choosePoint() error {
 			continue
 		}
 		p, damage, err := r.readPoint(ref)
-		if d := asDamage(err); d != nil {
+		if d := diskerr.AsDamage(err); d != nil {
 			r.note(d)
 			continue
 		} else if err != nil {
@@ -57,8 +59,8 @@ func (r *recovery) choosePoint() error {
 				return err
 			}
 		}
-		if err := r.verifyBody(p.manifest); asDamage(err) != nil {
-			r.note(asDamage(err))
+		if err := r.verifyBody(p.manifest); diskerr.AsDamage(err) != nil {
+			r.note(diskerr.AsDamage(err))
 			continue
 		} else if err != nil {
 			return err
@@ -84,7 +86,7 @@ func (r *recovery) choosePoint() error {
 func (r *recovery) verifyBody(m *Manifest) (err error) {
 	name := r.bodyName(m.Instance)
 	if !r.has(name) {
-		return &DamageError{File: name, Derived: true, Reason: reasonMissing}
+		return &DamageError{File: name, Derived: true, Reason: diskerr.ReasonMissing}
 	}
 	var space []byte
 	for i := 0; i < len(m.Chunks) && err == nil; i++ {
@@ -157,8 +159,8 @@ func (r *recovery) firstBadSlot(t *table, first, end uint64) (uint64, error) {
 
 func (r *recovery) scanSlots(t *table, first, end uint64) (uint64, error) {
 	for slot := first; slot < end; slot++ {
-		if _, err := t.get(slot); asDamage(err) != nil {
-			r.note(asDamage(err))
+		if _, err := t.get(slot); diskerr.AsDamage(err) != nil {
+			r.note(diskerr.AsDamage(err))
 			return slot, nil
 		} else if err != nil {
 			return 0, err

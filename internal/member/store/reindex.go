@@ -1,5 +1,7 @@
 package store
 
+import "github.com/pawl-bft/pawl/internal/member/diskerr"
+
 // reindex repairs the streams' indexes from the log, if they are damaged.
 func (r *recovery) reindex() error {
 	firstBad := map[int]uint64{}
@@ -53,7 +55,7 @@ func (r *recovery) firstBadLocation(number int) (uint64, error) {
 func (r *recovery) relocate(number int, position uint64, l location) error {
 	st := r.streams[number]
 	old, err := st.locate(position)
-	if asDamage(err) != nil || err == nil && old.record < l.record {
+	if diskerr.AsDamage(err) != nil || err == nil && old.record < l.record {
 		return st.setLocation(position, l)
 	}
 	return err

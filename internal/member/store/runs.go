@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"iter"
 	"math"
+
+	"github.com/pawl-bft/pawl/internal/member/diskerr"
 )
 
 // Run says that the batch at Payload[Offset:Offset+Length] of a frame holds
@@ -86,14 +88,14 @@ func (s *Store) findRun(index uint64) (Run, uint64, error) {
 		middle := low + (high-low)/2
 		slot := middle
 		r, err := s.readRun(slot)
-		for ; asDamage(err) != nil && slot+1 < high; r, err = s.readRun(slot) {
+		for ; diskerr.AsDamage(err) != nil && slot+1 < high; r, err = s.readRun(slot) {
 			failure = err
 			slot++
 		}
 		switch {
 		case errors.Is(err, ErrPruned):
 			low = slot + 1
-		case asDamage(err) != nil:
+		case diskerr.AsDamage(err) != nil:
 			failure, high = err, middle
 		case err != nil:
 			return Run{}, 0, err

@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"iter"
 	"slices"
+
+	"github.com/pawl-bft/pawl/internal/member/diskerr"
 )
 
 // scanWindow is how much a scan reads at a time.
@@ -84,12 +86,12 @@ func (r *segmentReader) peek(offset int64, n int) ([]byte, error) {
 // cannot be read, so that a bad sector costs only the records on it.
 func (r *segmentReader) salvage(err error) error {
 	const page = 4096
-	if asDamage(err) == nil {
+	if diskerr.AsDamage(err) == nil {
 		return err
 	}
 	for rest, offset := r.window, r.start; len(rest) > 0; {
 		n := min(len(rest), page-int(offset%page))
-		if err := r.files.read(r.name, rest[:n], offset); asDamage(err) != nil {
+		if err := r.files.read(r.name, rest[:n], offset); diskerr.AsDamage(err) != nil {
 			clear(rest[:n])
 		} else if err != nil {
 			return err

@@ -3,6 +3,8 @@ package store
 import (
 	"errors"
 	"iter"
+
+	"github.com/pawl-bft/pawl/internal/member/diskerr"
 )
 
 // Scrub verifies all that the store holds, once, in small steps that the caller
@@ -47,7 +49,7 @@ func (c *scrubber) run() {
 
 // step reports one read. It returns an error only to end the pass.
 func (c *scrubber) step(bytes int, err error) error {
-	d := asDamage(err)
+	d := diskerr.AsDamage(err)
 	if d == nil && err != nil && !errors.Is(err, ErrPruned) && !errors.Is(err, ErrNotHeld) {
 		return err
 	}

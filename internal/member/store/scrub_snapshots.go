@@ -3,6 +3,8 @@ package store
 import (
 	"errors"
 	"slices"
+
+	"github.com/pawl-bft/pawl/internal/member/diskerr"
 )
 
 func (c *scrubber) smallFiles() error {
@@ -37,7 +39,7 @@ func (c *scrubber) smallFile(f listed) (int, *DamageError, error) {
 		return 0, nil, nil
 	}
 	content, damage, err := c.readTwin(f.name)
-	lost := asDamage(err)
+	lost := diskerr.AsDamage(err)
 	if lost != nil {
 		damage, err = lost, nil
 	}
@@ -76,7 +78,7 @@ func (c *scrubber) bodies() error {
 		for i := 0; i < len(m.Chunks) && err == nil; i++ {
 			space, err = c.readChunk(c.bodyName(instance), m, i, space)
 			err = c.unlessDropped(instance, err)
-			if d := asDamage(err); d != nil {
+			if d := diskerr.AsDamage(err); d != nil {
 				d.Derived = !c.dropBody(instance)
 			}
 			if err := c.step(len(space), err); err != nil {

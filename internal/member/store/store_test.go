@@ -11,6 +11,7 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/pawl-bft/pawl/internal/member/diskerr"
 	"github.com/pawl-bft/pawl/internal/member/vfs"
 )
 
@@ -136,7 +137,7 @@ func TestHolesAndSecondCopies(t *testing.T) {
 	mem := vfs.NewMem()
 	m := started(t, mem)
 	must(t, errors.Join(m.AppendFrame(frameAt(3, 1)), m.AppendFrame(frameAt(3, 4)), m.snapshot(1), m.reopen()))
-	if _, err := m.Frame(3, 3); asDamage(err) == nil || asDamage(err).Position != 3 || asDamage(err).Derived {
+	if _, err := m.Frame(3, 3); diskerr.AsDamage(err) == nil || diskerr.AsDamage(err).Position != 3 || diskerr.AsDamage(err).Derived {
 		t.Fatalf("a hole reads as %v", err)
 	}
 	named, err := m.mendAll()

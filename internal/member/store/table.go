@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"slices"
 	"sync"
+
+	"github.com/pawl-bft/pawl/internal/member/diskerr"
 )
 
 // tableBuffer is how much a table gathers before it writes.
@@ -126,7 +128,7 @@ func (t *table) get(slot uint64) ([]byte, error) {
 		if err == nil {
 			err = &DamageError{File: name, Offset: offset, Reason: "an index slot does not match its checksum"}
 		}
-		if d := asDamage(err); d != nil {
+		if d := diskerr.AsDamage(err); d != nil {
 			d.Derived = true
 		}
 		// A slot that was being written over may have been read half old.

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+
+	"github.com/pawl-bft/pawl/internal/member/diskerr"
 )
 
 var errTransferEnded = errors.New("a later transfer or snapshot has ended this transfer")
@@ -59,7 +61,7 @@ func (s *Store) BeginTransfer(m Manifest) (*Transfer, error) {
 			// what can be read may be only in memory.
 			space, err = chunk, t.put(i, chunk)
 		}
-		if err != nil && asDamage(err) == nil {
+		if err != nil && diskerr.AsDamage(err) == nil {
 			return nil, err
 		}
 	}
