@@ -44,8 +44,9 @@ func (m *Machine) Agreed(t Topic) (string, bool) {
 
 // agreements runs the named agreements.
 type agreements struct {
-	cfg     Config
-	n, self int
+	cfg      Config
+	n, self  int
+	paceStep time.Duration
 	// signing is how long the own wormhole takes, which timeouts must allow for.
 	signing time.Duration
 	all     map[Topic]*agreement
@@ -86,16 +87,16 @@ type spoken struct {
 
 func (a *agreement) settled() bool { return a.atCut == nil }
 
-func (as *agreements) init(cfg Config, self int) {
+func (as *agreements) init(cfg Config, self int, paceStep time.Duration) {
 	n := len(cfg.Group.Members)
-	*as = agreements{cfg: cfg, n: n, self: self, all: map[Topic]*agreement{}, blocked: make([]bool, n)}
+	*as = agreements{cfg: cfg, n: n, self: self, paceStep: paceStep, all: map[Topic]*agreement{}, blocked: make([]bool, n)}
 }
 
 func (as *agreements) open(t Topic) *agreement {
 	if a := as.all[t]; a != nil {
 		return a
 	}
-	a := &agreement{topic: t, said: make([]consensus.Step, as.n), saidAtCut: make([]consensus.Step, as.n)}
+	a := &agreement{topic: t, pace: pace{step: as.paceStep}, said: make([]consensus.Step, as.n), saidAtCut: make([]consensus.Step, as.n)}
 	a.detector = consensus.NewDetector(as.n, as.self, as.cfg.Timeout)
 	a.live, a.atCut = as.instance(a, a.detector), as.instance(a, consensus.NewDetector(as.n, as.self, as.cfg.Timeout))
 	as.all[t] = a

@@ -37,12 +37,15 @@ type Config struct {
 	Admit func(Delivery) bool
 	// Coin flips an unpredictable coin, for agreements that use BO.
 	Coin func() bool
+	// Window bounds what is read ahead of the order. Leave it zero outside tests.
+	Window Window
 }
 
 // Machine is one member's part in the atomic broadcast. It is not safe for
 // concurrent use.
 type Machine struct {
 	cfg      Config
+	bounds   bounds
 	rb       *rbcast.Machine[*Payload]
 	detector *consensus.Detector
 	streams  []*stream
@@ -91,7 +94,12 @@ func New(cfg Config, snapshot []byte) (*Machine, error) {
 	case cfg.Admit == nil || cfg.Coin == nil:
 		return nil, errors.New("the configuration needs Admit and Coin")
 	}
-	m := &Machine{cfg: cfg, detector: consensus.NewDetector(n, self+1, cfg.Timeout), instance: 1}
+	bounds, err := newBounds(cfg.Window)
+	if err != nil {
+		return nil, err
+	}
+	m := &Machine{cfg: cfg, bounds: bounds, detector: consensus.NewDetector(n, self+1, cfg.Timeout), instance: 1}
+	m.author.queue.bounds, m.author.pace.step = bounds, bounds.paceStep
 	for i, member := range cfg.Group.Members {
 		start := streamState{Head: rbcast.Head{Mark: member.Wormhole.Origin()}}
 		m.streams = append(m.streams, &stream{sender: member.Number, slot: i + 1, cut: start})
@@ -100,7 +108,7 @@ func New(cfg Config, snapshot []byte) (*Machine, error) {
 		m.self = m.streams[self]
 	}
 	m.sessions.init()
-	m.agreements.init(cfg, self+1)
+	m.agreements.init(cfg, self+1, bounds.paceStep)
 	if snapshot != nil {
 		if err := m.restore(snapshot); err != nil {
 			return nil, fmt.Errorf("snapshot: %w", err)
@@ -110,7 +118,6 @@ func New(cfg Config, snapshot []byte) (*Machine, error) {
 	for i, s := range m.streams {
 		heads[i] = s.cut.Head
 	}
-	var err error
 	m.rb, err = rbcast.New[*Payload](rbcast.Config{Group: cfg.Group, Self: cfg.Self, Heads: heads, Patience: cfg.Timeout})
 	if err != nil {
 		return nil, err

@@ -11,14 +11,10 @@ import (
 const (
 	// frameWeight leaves room in a frame for its votes and motions.
 	frameWeight = limit.FrameSize - 64<<10
-	// workFrames is the part of the frame window that batches and motions may
-	// use. The rest is kept for votes, which are what empties the window.
-	workFrames = limit.WindowFrames / 16
 
 	// freeVotes is how many unordered vote frames a member sends unhindered.
-	// Each further one waits paceStep longer than the last.
+	// Each further one waits bounds.paceStep longer than the last.
 	freeVotes = 32
-	paceStep  = 50 * time.Millisecond
 )
 
 // author decides what goes into the own stream, and when.
@@ -50,7 +46,7 @@ func (m *Machine) compose(now time.Time, mayDraft bool) (*rbcast.Draft[*Payload]
 	own := m.self.read()
 	mayDraft = mayDraft && !own.convicted && own.Head == m.rb.Head(m.cfg.Self)
 	// Votes alone start no instance, so they must not keep all work out.
-	room := mayDraft && (len(m.self.frames) < workFrames || !hasWork(m.self.frames))
+	room := mayDraft && (len(m.self.frames) < m.bounds.workFrames || !hasWork(m.self.frames))
 
 	motions, again := m.agreements.next(now, room)
 	queue, space := &m.author.queue, m.headroom()
@@ -93,9 +89,9 @@ func (m *Machine) compose(now time.Time, mayDraft bool) (*rbcast.Draft[*Payload]
 // window while several are busy, since all that is unordered stands before a new
 // batch. A liar's full stream leaves this member its nth.
 func (m *Machine) headroom() int {
-	share := max(limit.WindowWeight/len(m.streams), 2*limit.BatchSize)
+	share := max(m.bounds.Weight/len(m.streams), m.bounds.minShare)
 	others := max(m.unordered()-m.self.weight, m.author.others)
-	return min(limit.WindowWeight, max(limit.WindowWeight-others, share+reserve)) - m.self.weight
+	return min(m.bounds.Weight, max(m.bounds.Weight-others, share+m.bounds.reserve)) - m.self.weight
 }
 
 // unordered is the weight of the batches that have been read and wait for a cut.

@@ -27,6 +27,7 @@ func (counter) Origin() wormhole.Mark                              { return worm
 type fixture struct {
 	*Machine
 	t         *testing.T
+	window    Window
 	now       time.Time
 	written   map[int][]Frame
 	decisions []*Decision
@@ -51,10 +52,13 @@ func newFixture(t *testing.T) *fixture {
 // restart goes on from a snapshot, and replays the frames after it.
 func (f *fixture) restart(snapshot []byte) {
 	f.t.Helper()
-	var err error
-	if f.Machine, err = New(testConfig(), snapshot); err != nil {
+	cfg := testConfig()
+	cfg.Window = f.window
+	m, err := New(cfg, snapshot)
+	if err != nil {
 		f.t.Fatal(err)
 	}
+	f.Machine = m
 	f.step(false)
 }
 

@@ -4,9 +4,8 @@ import (
 	"cmp"
 	"crypto/sha256"
 	"errors"
+	"fmt"
 	"slices"
-
-	"github.com/pawl-bft/pawl/internal/format/limit"
 )
 
 // Submit's errors.
@@ -15,18 +14,9 @@ var (
 	ErrOutOfTurn  = errors.New("the batch's predecessor is neither ordered nor on its way")
 )
 
-const (
-	// queueWeight bounds the batches that wait for a frame.
-	queueWeight = limit.WindowWeight + limit.FrameSize
-	// A key is modest while all its waiting batches weigh no more than modestWeight.
-	// Only modest keys may use the last reserve of the window, so they need not wait
-	// for a cut to make room.
-	modestWeight = 512 << 10
-	reserve      = 1 << 20
-)
-
 // queue holds the batches that wait for the own stream.
 type queue struct {
+	bounds  bounds
 	batches []*Batch
 	weight  int
 	// keys holds the weight of each key's batches, and modest counts the modest keys.
@@ -56,7 +46,10 @@ func (m *Machine) Submit(b *Batch) error {
 	if _, ok := q.accepted[b.sum]; ok {
 		return nil
 	}
-	if q.weight+b.weight() > queueWeight {
+	if b.weight() > q.bounds.minShare {
+		return fmt.Errorf("the batch weighs %d, and this window takes at most %d: split it", b.weight(), q.bounds.minShare)
+	}
+	if q.weight+b.weight() > q.bounds.queueWeight {
 		return ErrOverloaded
 	}
 	if m.Lookup(b.BatchHeader).Verdict == OutOfTurn && !m.onItsWay(continuation{b.Session, b.Sequence}) {
@@ -83,7 +76,9 @@ func (q *queue) count(key ClientKey, weight int) {
 	}
 }
 
-func (q *queue) isModest(key ClientKey) bool { return q.keys[key] > 0 && q.keys[key] <= modestWeight }
+func (q *queue) isModest(key ClientKey) bool {
+	return q.keys[key] > 0 && q.keys[key] <= q.bounds.modestWeight
+}
 
 // onItsWay looks for a batch that ends at c among those not yet ordered. Without
 // this test a client could fill every disk with batches that never enter the log,
@@ -105,16 +100,18 @@ func (m *Machine) onItsWay(c continuation) bool {
 }
 
 // fits reports whether take would return anything.
-func (q *queue) fits(room int) bool { return q.flows(room) || (q.modest > 0 && room >= modestWeight) }
+func (q *queue) fits(room int) bool {
+	return q.flows(room) || (q.modest > 0 && room >= q.bounds.modestWeight)
+}
 
 // flows reports whether the first batch fits without the reserve.
 func (q *queue) flows(room int) bool {
-	return len(q.batches) > 0 && q.batches[0].weight() <= room-reserve
+	return len(q.batches) > 0 && q.batches[0].weight() <= room-q.bounds.reserve
 }
 
 // take removes the batches for one frame, given the room in the window and in the frame.
 func (q *queue) take(room, frame int) (taken []*Batch) {
-	space, modestSpace := min(room-reserve, frame), min(room, frame)
+	space, modestSpace := min(room-q.bounds.reserve, frame), min(room, frame)
 	if q.weight > space {
 		q.share()
 	}

@@ -93,8 +93,8 @@ func (m *Machine) read(now time.Time, e *Effects) {
 // never closes it for the same frame. So whatever one correct member has read,
 // every other will be able to read, and the windows cannot split them.
 func (m *Machine) inWindow(s *stream) bool {
-	return s.weight <= limit.WindowWeight &&
-		len(s.frames) < limit.WindowFrames &&
+	return s.weight <= m.bounds.Weight &&
+		len(s.frames) < m.bounds.Frames &&
 		!m.ahead(s.read().said) &&
 		!m.agreements.ahead(s.slot)
 }

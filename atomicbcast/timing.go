@@ -91,6 +91,7 @@ func (m *Machine) standBy(votes []Vote, now time.Time) time.Time {
 
 // pace delays a message by how many came before it without a result.
 type pace struct {
+	step  time.Duration
 	id    voteID
 	since time.Time
 }
@@ -103,7 +104,7 @@ func (p *pace) due(id voteID, before int, now time.Time) time.Time {
 	if p.id != id {
 		p.id, p.since = id, now
 	}
-	if due := p.since.Add(time.Duration(before-freeVotes) * paceStep); now.Before(due) {
+	if due := p.since.Add(time.Duration(before-freeVotes) * p.step); now.Before(due) {
 		return due
 	}
 	return time.Time{}

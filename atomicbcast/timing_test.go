@@ -152,7 +152,7 @@ func TestMemberLeavesRoomForThoseThatWereJustBusy(t *testing.T) {
 	}
 	f.order()
 	f.fill(t)
-	if left := limit.WindowWeight - theirs*limit.MessageSize; f.self.weight > left || f.self.weight < left-reserve-2*limit.BatchSize {
+	if left := limit.WindowWeight - theirs*limit.MessageSize; f.self.weight > left || f.self.weight < left-f.bounds.reserve-2*limit.BatchSize {
 		t.Errorf("the member took %d, and the others had left %d", f.self.weight, left)
 	}
 }
