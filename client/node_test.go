@@ -2,7 +2,6 @@ package client_test
 
 import (
 	"errors"
-	"log/slog"
 	"strconv"
 	"sync"
 	"sync/atomic"
@@ -10,55 +9,24 @@ import (
 
 	"github.com/pawl-bft/pawl/client"
 	"github.com/pawl-bft/pawl/internal/cluster/setup"
-	"github.com/pawl-bft/pawl/internal/cluster/setup/setuptest"
-	"github.com/pawl-bft/pawl/node"
+	"github.com/pawl-bft/pawl/internal/testkit/clustertest"
 )
-
-// nodes is a cluster of three real members.
-type nodes struct {
-	setup.Layout
-	tb      testing.TB
-	running [4]*node.Node
-}
-
-func startNodes(tb testing.TB, o setup.Options) *nodes {
-	tb.Helper()
-	n := &nodes{Layout: setuptest.Init(tb, o), tb: tb}
-	for member := 1; member <= 3; member++ {
-		n.start(member)
-		tb.Cleanup(func() { n.stop(member) })
-	}
-	return n
-}
-
-func (n *nodes) start(member int) {
-	var err error
-	n.running[member], err = node.Start(n.tb.Context(), node.Options{ConfigFile: n.NodeFile(member), Logger: slog.New(slog.DiscardHandler)})
-	must(n.tb, err)
-}
-
-func (n *nodes) stop(member int) {
-	if running := n.running[member]; running != nil {
-		n.running[member] = nil
-		must(n.tb, running.Close())
-	}
-}
 
 func TestAPipelineRidesOutEachNodesRestart(t *testing.T) {
 	t.Parallel()
-	n := startNodes(t, setup.Options{SnapshotInterval: 1 << 20})
+	n := clustertest.Start(t, setup.Options{SnapshotInterval: 1 << 20})
 	c, messages := open(t, n, client.WithWindow(256<<10)), numbered(30_000, 100)
 	var indexes []uint64
 	for member := 1; member <= 3; member++ {
-		indexes = append(indexes, send(t, c, messages[len(indexes):][:10_000], func() { n.stop(member) })...)
-		n.start(member)
+		indexes = append(indexes, send(t, c, messages[len(indexes):][:10_000], func() { n.Stop(member) })...)
+		n.Start(member)
 	}
 	wantLog(t, c, messages, indexes)
 
 	// After a restart the proofs come from disk.
 	for member := 1; member <= 2; member++ {
-		n.stop(member)
-		n.start(member)
+		n.Stop(member)
+		n.Start(member)
 	}
 	for _, index := range []uint64{0, 17, 12_345, 29_999} {
 		receipt, err := c.Receipt(t.Context(), index)
@@ -72,7 +40,7 @@ func TestAPipelineRidesOutEachNodesRestart(t *testing.T) {
 func TestCompareAndSwapCountsExactlyWhileANodeStops(t *testing.T) {
 	const workers, each = 4, 10
 	t.Parallel()
-	n, ctx := startNodes(t, setup.Options{}), t.Context()
+	n, ctx := clustertest.Start(t, setup.Options{}), t.Context()
 	store := open(t, n).KV()
 	must(t, store.Put(ctx, "n", []byte("0")))
 	var all sync.WaitGroup
@@ -98,7 +66,7 @@ func TestCompareAndSwapCountsExactlyWhileANodeStops(t *testing.T) {
 		})
 	}
 	<-begun
-	n.stop(1)
+	n.Stop(1)
 	all.Wait()
 	if count, err := store.Get(ctx, "n"); string(count) != strconv.Itoa(workers*each) || err != nil {
 		t.Errorf("counted to %s, with %v", count, err)
@@ -106,7 +74,7 @@ func TestCompareAndSwapCountsExactlyWhileANodeStops(t *testing.T) {
 }
 
 func BenchmarkNodesPipeline(b *testing.B) {
-	p := open(b, startNodes(b, setup.Options{})).Pipeline(b.Context(), nil)
+	p := open(b, clustertest.Start(b, setup.Options{})).Pipeline(b.Context(), nil)
 	message := make([]byte, 256)
 	must(b, errors.Join(p.Send(message), p.Flush()))
 	b.ResetTimer()
@@ -119,7 +87,7 @@ func BenchmarkNodesPipeline(b *testing.B) {
 }
 
 func BenchmarkNodesManyClients(b *testing.B) {
-	n, message := startNodes(b, setup.Options{}), make([]byte, 256)
+	n, message := clustertest.Start(b, setup.Options{}), make([]byte, 256)
 	clients := make([]*client.Client, 200)
 	for i := range clients {
 		clients[i] = open(b, n)

@@ -12,9 +12,9 @@ import (
 	"github.com/pawl-bft/pawl/internal/cluster"
 	"github.com/pawl-bft/pawl/internal/cluster/config"
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
-	"github.com/pawl-bft/pawl/internal/cluster/setup/setuptest"
 	"github.com/pawl-bft/pawl/internal/cluster/signer"
 	"github.com/pawl-bft/pawl/internal/member/serve/servetest"
+	"github.com/pawl-bft/pawl/internal/testkit/setuptest"
 )
 
 func TestStatusDescribesEveryMember(t *testing.T) {

@@ -7,11 +7,12 @@ import (
 
 	"github.com/pawl-bft/pawl/client"
 	"github.com/pawl-bft/pawl/internal/cluster/setup"
+	"github.com/pawl-bft/pawl/internal/testkit/clustertest"
 )
 
 func TestSeveralPreparedMessagesAreOrderedOnceSideBySide(t *testing.T) {
 	t.Parallel()
-	c, messages := open(t, startNodes(t, setup.Options{})), numbered(3, 100)
+	c, messages := open(t, clustertest.Start(t, setup.Options{})), numbered(3, 100)
 	prepared, err := c.Prepare(t.Context(), client.Message, messages...)
 	must(t, err)
 	for range 2 {

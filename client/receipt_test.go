@@ -14,7 +14,7 @@ import (
 
 	"github.com/pawl-bft/pawl/client"
 	"github.com/pawl-bft/pawl/internal/cluster/setup"
-	"github.com/pawl-bft/pawl/internal/cluster/setup/setuptest"
+	"github.com/pawl-bft/pawl/internal/testkit/setuptest"
 )
 
 // offlineReceipt returns the receipt of "05" at index 5, with its cluster stopped.

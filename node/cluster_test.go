@@ -2,76 +2,35 @@ package node_test
 
 import (
 	"context"
-	"log/slog"
 	"slices"
 	"testing"
-	"time"
 
 	"github.com/pawl-bft/pawl/client"
 	"github.com/pawl-bft/pawl/internal/cluster/setup"
-	"github.com/pawl-bft/pawl/internal/cluster/setup/setuptest"
-	"github.com/pawl-bft/pawl/node"
+	"github.com/pawl-bft/pawl/internal/testkit/clustertest"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
-// patience bounds every wait. It is no speed target.
-const patience = time.Minute
-
-// testCluster is a cluster of nodes in this process, on real disks and ports.
+// testCluster is a cluster in this process, and a client of it.
 type testCluster struct {
-	setup.Layout
+	*clustertest.Cluster
 	t      *testing.T
-	nodes  map[int]*node.Node
 	client *client.Client
 }
 
 func startCluster(t *testing.T, o setup.Options) *testCluster {
 	t.Helper()
-	c := &testCluster{Layout: setuptest.Init(t, o), t: t, nodes: map[int]*node.Node{}}
-	t.Cleanup(func() {
-		for member := range c.nodes {
-			c.stop(member)
-		}
-	})
-	for member := 1; member <= o.Nodes; member++ {
-		c.start(member)
-	}
-	c.client = c.open(c.ClientKey())
-	return c
+	c := clustertest.Start(t, o)
+	return &testCluster{Cluster: c, t: t, client: c.Client()}
 }
 
 func (c *testCluster) open(keyFile string) *client.Client {
 	c.t.Helper()
-	cl, err := client.Open(c.ClusterFile(), keyFile, client.WithTimeout(patience))
-	if err != nil {
-		c.t.Fatal(err)
-	}
-	c.t.Cleanup(func() { _ = cl.Close() })
-	return cl
+	return clustertest.OpenClient(c.t, c.ClusterFile(), keyFile)
 }
 
-func (c *testCluster) options(member int) node.Options {
-	return node.Options{ConfigFile: c.NodeFile(member), Logger: slog.New(slog.NewTextHandler(c.t.Output(), nil))}
-}
-
-func (c *testCluster) start(members ...int) {
-	c.t.Helper()
-	for _, member := range members {
-		n, err := node.Start(c.t.Context(), c.options(member))
-		if err != nil {
-			c.t.Fatalf("start member %d: %v", member, err)
-		}
-		c.nodes[member] = n
-	}
-}
-
-func (c *testCluster) stop(members ...int) {
-	c.t.Helper()
-	for _, member := range members {
-		if err := c.nodes[member].Close(); err != nil {
-			c.t.Errorf("member %d: %v", member, err)
-		}
-		delete(c.nodes, member)
-	}
+func (c *testCluster) status(member int) client.MemberStatus {
+	return clustertest.StatusOf(c.client, member)
 }
 
 // submit orders messages one by one, and returns log with them appended.
@@ -99,7 +58,7 @@ const change = "(a change)"
 // expectLog waits until a member's own copy, from an index on, is as wanted.
 func (c *testCluster) expectLog(member int, from uint64, want []string) {
 	c.t.Helper()
-	ctx, cancel := context.WithTimeout(c.t.Context(), patience)
+	ctx, cancel := context.WithTimeout(c.t.Context(), require.Patience)
 	defer cancel()
 	var got []string
 	for e, err := range c.client.Read(ctx, client.ReadOptions{Member: member, From: from, Follow: true}) {
@@ -116,27 +75,4 @@ func (c *testCluster) expectLog(member int, from uint64, want []string) {
 	if !slices.Equal(got, want[from:]) {
 		c.t.Fatalf("member %d holds %.30q, want %.30q", member, got, want[from:])
 	}
-}
-
-// await polls a condition that nothing signals.
-func (c *testCluster) await(what string, holds func() bool) {
-	c.t.Helper()
-	tick, deadline := time.NewTicker(20*time.Millisecond), time.After(patience)
-	defer tick.Stop()
-	for !holds() {
-		select {
-		case <-tick.C:
-		case <-deadline:
-			c.t.Fatalf("gave up waiting until %s; status: %+v", what, c.client.Status(c.t.Context()))
-		}
-	}
-}
-
-func (c *testCluster) status(member int) client.MemberStatus {
-	for _, s := range c.client.Status(c.t.Context()).Members {
-		if s.Member == member {
-			return s
-		}
-	}
-	return client.MemberStatus{}
 }

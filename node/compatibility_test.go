@@ -8,8 +8,8 @@ import (
 	"testing"
 
 	"github.com/pawl-bft/pawl/internal/cluster/setup"
-	"github.com/pawl-bft/pawl/internal/cluster/setup/setuptest"
-	"github.com/pawl-bft/pawl/node"
+	"github.com/pawl-bft/pawl/internal/testkit/clustertest"
+	"github.com/pawl-bft/pawl/internal/testkit/setuptest"
 )
 
 // Each folder in testdata is a stopped cluster of one member, in the formats of one
@@ -31,7 +31,7 @@ func TestStoredClustersStillOpen(t *testing.T) {
 	}
 	for _, folder := range stored {
 		t.Run(filepath.Base(folder), func(t *testing.T) {
-			c := &testCluster{Layout: setup.Layout{Dir: t.TempDir()}, t: t, nodes: map[int]*node.Node{}}
+			c := &testCluster{Cluster: clustertest.At(t, setup.Layout{Dir: t.TempDir()}), t: t}
 			must(t, os.CopyFS(c.Dir, os.DirFS(folder)))
 			base := setuptest.BasePort(t)
 			ports := strings.NewReplacer(":7400", fmt.Sprint(":", base), ":7450", fmt.Sprint(":", base+1))
@@ -40,15 +40,14 @@ func TestStoredClustersStillOpen(t *testing.T) {
 				must(t, err)
 				must(t, os.WriteFile(file, []byte(ports.Replace(string(text))), 0o600))
 			}
-			c.start(1)
-			defer c.stop(1)
-			c.client = c.open(c.ClientKey())
+			c.Start(1)
+			c.client = c.Client()
 
 			c.expectLog(1, 2, c.submit([]string{"first", "", change, "last"}, "new"))
 			if value, err := c.client.KV().Get(t.Context(), "colour"); err != nil || string(value) != "green" {
 				t.Errorf("the stored key holds %q, %v", value, err)
 			}
-			if decision, err := c.nodes[1].Agree(t.Context(), "mr", "leader", []byte("two")); err != nil || string(decision) != "one" {
+			if decision, err := c.Nodes[1].Agree(t.Context(), "mr", "leader", []byte("two")); err != nil || string(decision) != "one" {
 				t.Errorf("the stored agreement gives %q, %v", decision, err)
 			}
 			for _, message := range []string{"first", "last"} {

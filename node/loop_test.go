@@ -5,8 +5,8 @@ import (
 	"testing"
 
 	"github.com/pawl-bft/pawl/internal/cluster/setup"
-	"github.com/pawl-bft/pawl/internal/cluster/setup/setuptest"
 	"github.com/pawl-bft/pawl/internal/member/replica"
+	"github.com/pawl-bft/pawl/internal/testkit/setuptest"
 )
 
 func TestAnEventThatStallsWouldShowInTheStatus(t *testing.T) {

@@ -13,8 +13,8 @@ import (
 	"github.com/pawl-bft/pawl/internal/cluster/enrol"
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
 	"github.com/pawl-bft/pawl/internal/cluster/setup"
-	"github.com/pawl-bft/pawl/internal/cluster/setup/setuptest"
 	"github.com/pawl-bft/pawl/internal/cluster/signer"
+	"github.com/pawl-bft/pawl/internal/testkit/setuptest"
 	"github.com/pawl-bft/pawl/node"
 )
 
@@ -59,8 +59,8 @@ func TestMembersJudgeChanges(t *testing.T) {
 	refused(c.order(open, c.AdminKey()), "made for roster version 0")
 
 	// The roster must come back from the data folders, as the file knows nothing of it.
-	c.stop(1, 2, 3)
-	c.start(1, 2, 3)
+	c.Stop(1, 2, 3)
+	c.Start(1, 2, 3)
 	c.expectLog(3, 0, c.submit(nil, "after"))
 	if version := c.open(c.ClientKey()).Status(t.Context()).RosterVersion; version != 1 {
 		t.Errorf("roster version %d, want 1", version)
@@ -79,13 +79,13 @@ func TestNewcomerThatStartsBeforeItIsAdded(t *testing.T) {
 	if err := errors.Join(err, os.Link(c.ClusterFile(), filepath.Join(dir, enrol.ClusterFile))); err != nil {
 		t.Fatal(err)
 	}
-	options := c.options(2)
+	options := c.Options(2)
 	options.ConfigFile, options.Settings = filepath.Join(dir, enrol.NodeFile), map[string]string{"listen": address, "monitor": "off"}
 	newcomer, err := node.Start(t.Context(), options)
 	if err != nil {
 		t.Fatal(err)
 	}
-	c.nodes[2] = newcomer
+	c.Nodes[2] = newcomer
 	if err := c.order(roster.Change{Op: roster.Add, Member: members[0].Seat()}, c.AdminKey()); err != nil {
 		t.Fatal(err)
 	}

@@ -23,12 +23,12 @@ func TestOrdersThroughStopsAndRestarts(t *testing.T) {
 	c := startCluster(t, setup.Options{Nodes: 3})
 	log := c.submit(nil, messages("all up", 10, 0)...)
 	for member := 1; member <= 3; member++ {
-		c.stop(member)
+		c.Stop(member)
 		log = c.submit(log, messages(fmt.Sprint(member, " down"), 10, 0)...)
-		c.start(member)
+		c.Start(member)
 	}
-	c.stop(1, 2, 3)
-	c.start(1, 2, 3)
+	c.Stop(1, 2, 3)
+	c.Start(1, 2, 3)
 	log = c.submit(log, messages("all restarted", 10, 0)...)
 	for member := 1; member <= 3; member++ {
 		c.expectLog(member, 0, log)
@@ -42,8 +42,8 @@ func TestSmallClusters(t *testing.T) {
 			t.Parallel()
 			c := startCluster(t, setup.Options{Nodes: n})
 			log := c.submit(nil, messages("before", 5, 0)...)
-			c.stop(n)
-			c.start(n)
+			c.Stop(n)
+			c.Start(n)
 			c.expectLog(n, 0, c.submit(log, messages("after", 5, 0)...))
 		})
 	}
@@ -53,7 +53,7 @@ func TestAgreementOutlivesRestartsAndSnapshots(t *testing.T) {
 	t.Parallel()
 	c := startCluster(t, setup.Options{Nodes: 3, SnapshotInterval: 64 << 10})
 	agree := func(member int, protocol, value string) string {
-		decision, err := c.nodes[member].Agree(t.Context(), protocol, "leader", []byte(value))
+		decision, err := c.Nodes[member].Agree(t.Context(), protocol, "leader", []byte(value))
 		if err != nil {
 			t.Errorf("member %d, %s: %v", member, protocol, err)
 		}
@@ -72,8 +72,8 @@ func TestAgreementOutlivesRestartsAndSnapshots(t *testing.T) {
 		decided[protocol] = first
 	}
 	c.expectLog(3, 0, c.submit(nil, messages("filler", 20, 8<<10)...))
-	c.stop(1, 2, 3)
-	c.start(3)
+	c.Stop(1, 2, 3)
+	c.Start(3)
 	for protocol, want := range decided {
 		other := map[string]string{"0": "1", "1": "0"}[want]
 		if got := agree(3, protocol, other); got != want {

@@ -14,6 +14,7 @@ import (
 	"github.com/pawl-bft/pawl/internal/member/replica"
 	"github.com/pawl-bft/pawl/internal/member/store"
 	"github.com/pawl-bft/pawl/internal/member/vfs"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 func must(t *testing.T, err error) {
@@ -38,19 +39,19 @@ func TestOldOrLostFolderRecoversOwnStream(t *testing.T) {
 	t.Parallel()
 	c := startCluster(t, setup.Options{Nodes: 3})
 	log := c.submit(nil, messages("early", 10, 0)...)
-	c.stop(1)
+	c.Stop(1)
 	restore := backUp(t, c.DataDir(1))
-	c.start(1)
+	c.Start(1)
 	for _, lose := range []func(){restore, func() { must(t, os.RemoveAll(c.DataDir(1))) }} {
 		// With member 3 down, all of these need member 1's votes.
-		c.stop(3)
+		c.Stop(3)
 		log = c.submit(log, messages("late", 10, 0)...)
-		c.stop(1)
+		c.Stop(1)
 		lose()
-		c.start(1)
+		c.Start(1)
 		log = c.submit(log, messages("recovered", 5, 0)...)
 		c.expectLog(1, 0, log)
-		c.start(3)
+		c.Start(3)
 	}
 	if convicted := c.status(2).Convicted; len(convicted) > 0 {
 		t.Errorf("members %v contradicted themselves", convicted)
@@ -63,21 +64,21 @@ func TestRolledBackWormholeStopsTheNode(t *testing.T) {
 		t.Run(fmt.Sprint("data folder too: ", folderToo), func(t *testing.T) {
 			t.Parallel()
 			c := startCluster(t, setup.Options{Nodes: 3})
-			c.stop(3)
+			c.Stop(3)
 			log := c.submit(nil, messages("early", 3, 0)...)
-			c.stop(1)
+			c.Stop(1)
 			restoreWormhole, restoreFolder := backUp(t, c.WormholeDir(1)), backUp(t, c.DataDir(1))
-			c.start(1)
+			c.Start(1)
 			c.submit(log, messages("late", 3, 0)...)
-			c.stop(1)
+			c.Stop(1)
 			if restoreWormhole(); folderToo {
 				restoreFolder()
 			}
-			c.start(1)
-			if err := c.nodes[1].Wait(); !errors.Is(err, replica.ErrRolledBack) {
+			c.Start(1)
+			if err := c.Nodes[1].Wait(); !errors.Is(err, replica.ErrRolledBack) {
 				t.Errorf("the node stopped with %v", err)
 			}
-			delete(c.nodes, 1)
+			delete(c.Nodes, 1)
 		})
 	}
 }
@@ -86,10 +87,10 @@ func TestCatchesUpPastPruning(t *testing.T) {
 	t.Parallel()
 	c := startCluster(t, setup.Options{Nodes: 3, Retain: 10, SnapshotInterval: 128 << 10})
 	must(t, c.client.KV().Put(t.Context(), "early", []byte("1")))
-	c.stop(3)
+	c.Stop(3)
 	must(t, c.client.KV().Put(t.Context(), "missed", []byte("2")))
 	log := make([]string, 2)
-	c.await("the others have pruned", func() bool {
+	require.Eventually(t, "the others have pruned", func() bool {
 		log = c.submit(log, messages("filler", 10, 16<<10)...)
 		return c.status(1).FirstIndex > 10 && c.status(2).FirstIndex > 10
 	})
@@ -98,14 +99,14 @@ func TestCatchesUpPastPruning(t *testing.T) {
 			t.Fatalf("reading pruned entries gave %v", err)
 		}
 	}
-	c.start(3)
-	c.await("member 3 has the snapshot", func() bool { return c.status(3).FirstIndex > 10 })
+	c.Start(3)
+	require.Eventually(t, "member 3 has the snapshot", func() bool { return c.status(3).FirstIndex > 10 })
 	// Any sooner, and the snapshot might cover this message too.
 	log = c.submit(log, "after")
 	c.expectLog(3, uint64(len(log)-1), log)
 
 	// A result needs two members, so member 3's copy of the store is one of them.
-	c.stop(1)
+	c.Stop(1)
 	if value, err := c.client.KV().Get(t.Context(), "missed"); err != nil || string(value) != "2" {
 		t.Errorf("got %q, %v", value, err)
 	}
@@ -116,7 +117,7 @@ func TestMendsDamageFromPeers(t *testing.T) {
 	c := startCluster(t, setup.Options{Nodes: 3, SnapshotInterval: 256 << 10})
 	log := c.submit(nil, messages("precious", 40, 8<<10)...)
 	c.expectLog(2, 0, log)
-	c.stop(2)
+	c.Stop(2)
 
 	// One entry from before the latest snapshot, a run of them, and one after it.
 	files, err := filepath.Glob(filepath.Join(c.DataDir(2), "*"))
@@ -144,14 +145,14 @@ func TestMendsDamageFromPeers(t *testing.T) {
 		t.Fatalf("%d spots were damaged, and the check passes: %v", damaged, sound())
 	}
 
-	c.start(2)
+	c.Start(2)
 	c.expectLog(2, 0, log)
-	c.await("the folder is sound", func() bool {
-		c.stop(2)
-		defer c.start(2)
+	require.Eventually(t, "the folder is sound", func() bool {
+		c.Stop(2)
+		defer c.Start(2)
 		defer c.expectLog(1, 0, log)
 		return sound()
 	})
-	c.stop(1, 3)
+	c.Stop(1, 3)
 	c.expectLog(2, 0, log)
 }

@@ -9,7 +9,7 @@ import (
 	"runtime"
 	"testing"
 
-	"github.com/pawl-bft/pawl/internal/cluster/setup/setuptest"
+	"github.com/pawl-bft/pawl/internal/testkit/setuptest"
 )
 
 func source(t *testing.T) string {

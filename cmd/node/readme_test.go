@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pawl-bft/pawl/internal/cluster/setup/setuptest"
+	"github.com/pawl-bft/pawl/internal/testkit/setuptest"
 )
 
 const checkout = "../.."

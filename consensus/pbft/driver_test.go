@@ -11,6 +11,7 @@ import (
 	"github.com/pawl-bft/pawl/consensus/pbft"
 	"github.com/pawl-bft/pawl/driver/drivertest"
 	"github.com/pawl-bft/pawl/internal/kv"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 // Replica 4 starts afresh, behind a state of several chunks. Then the primary stops,
@@ -23,7 +24,7 @@ func TestOverLibp2p(t *testing.T) {
 	}
 	config := func(self int) pbft.Config {
 		keys, err := pbft.Ed25519(options[self-1].Key, public)
-		must(t, err)
+		require.NoError(t, err)
 		return pbft.Config{
 			Name: t.Name(), Self: self, Replicas: 4, Faults: 1, Clients: []string{"client"},
 			Keys: keys, Interval: 2, Timeout: 400 * time.Millisecond,
@@ -31,17 +32,17 @@ func TestOverLibp2p(t *testing.T) {
 	}
 	newReplica := func(self int) *pbft.Replica {
 		r, err := pbft.NewReplica(config(self), kv.New())
-		must(t, err)
+		require.NoError(t, err)
 		return r
 	}
 	primary := drivertest.Start(t, options[0], newReplica(1))
 	drivertest.Start(t, options[1], newReplica(2))
 	drivertest.Start(t, options[2], newReplica(3))
 	client, err := pbft.NewClient(config(5))
-	must(t, err)
+	require.NoError(t, err)
 	d := drivertest.Start(t, options[4], client)
 	execute := func(c kv.Command) []byte {
-		must(t, d.Do(t.Context(), func() error { return client.Invoke(c.Bytes()) }))
+		require.NoError(t, d.Do(t.Context(), func() error { return client.Invoke(c.Bytes()) }))
 		result, err := kv.ParseResult(drivertest.Next(t, d).Value)
 		if err != nil || result.Outcome != kv.Done {
 			t.Fatalf("%q: outcome %d, error %v", c.Key, result.Outcome, err)
@@ -59,20 +60,20 @@ func TestOverLibp2p(t *testing.T) {
 	late := drivertest.Start(t, options[3], first)
 	for executed := uint64(0); executed < keys; {
 		execute(kv.Command{Operation: kv.Get, Key: "0"})
-		must(t, late.Do(t.Context(), func() error { executed = first.Status().Executed; return nil }))
+		require.NoError(t, late.Do(t.Context(), func() error { executed = first.Status().Executed; return nil }))
 	}
-	must(t, late.Close())
+	require.NoError(t, late.Close())
 	store := &restored{Store: kv.New()}
 	second, err := pbft.NewReplica(config(4), store)
-	must(t, err)
+	require.NoError(t, err)
 	late = drivertest.Start(t, options[3], second)
-	must(t, primary.Close())
+	require.NoError(t, primary.Close())
 	for i := range keys {
 		if !bytes.Equal(execute(kv.Command{Operation: kv.Get, Key: fmt.Sprint(i)}), value(i)) {
 			t.Errorf("key %d has another value after the view change", i)
 		}
 	}
-	must(t, late.Do(t.Context(), func() error {
+	require.NoError(t, late.Do(t.Context(), func() error {
 		if s := second.Status(); s.View == 0 || s.Slots > 4 || store.times == 0 {
 			return fmt.Errorf("replica 4 is at %+v after %d state transfers", s, store.times)
 		}
@@ -88,11 +89,4 @@ type restored struct {
 func (s *restored) Restore(r io.Reader) error {
 	s.times++
 	return s.Store.Restore(r)
-}
-
-func must(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/pawl-bft/pawl/consensus/pbft"
 	wire "github.com/pawl-bft/pawl/internal/family/pbftwire"
 	"github.com/pawl-bft/pawl/internal/kv"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 	"github.com/pawl-bft/pawl/machine"
 )
 
@@ -61,12 +62,12 @@ func runOne(t testing.TB, application func(replica int) app.Application) (result
 	var parties []machine.Machine[pbft.Result]
 	for self := 1; self <= 4; self++ {
 		r, err := pbft.NewReplica(config(self), application(self))
-		must(t, err)
+		require.NoError(t, err)
 		parties = append(parties, r)
 	}
 	client, err := pbft.NewClient(config(5))
-	must(t, err)
-	must(t, client.Invoke([]byte("operation")))
+	require.NoError(t, err)
+	require.NoError(t, client.Invoke([]byte("operation")))
 	if err := client.Invoke(nil); !errors.Is(err, pbft.ErrBusy) {
 		t.Errorf("a second operation gave %v", err)
 	}
@@ -80,7 +81,7 @@ func runOne(t testing.TB, application func(replica int) app.Application) (result
 			}
 			for _, s := range e.Sends {
 				sent = append(sent, s.Message)
-				must(t, parties[s.To-1].Receive(i+1, s.Message))
+				require.NoError(t, parties[s.To-1].Receive(i+1, s.Message))
 			}
 		}
 	}
@@ -110,10 +111,10 @@ func FuzzReceive(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, first, second []byte) {
 		replica, err := pbft.NewReplica(config(2), kv.New())
-		must(t, err)
+		require.NoError(t, err)
 		client, err := pbft.NewClient(config(5))
-		must(t, err)
-		must(t, client.Invoke(nil))
+		require.NoError(t, err)
+		require.NoError(t, client.Invoke(nil))
 		for i, message := range [][]byte{nil, first, second} {
 			for _, p := range []machine.Machine[pbft.Result]{replica, client} {
 				_ = p.Receive(1, message)

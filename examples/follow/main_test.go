@@ -3,12 +3,10 @@ package main
 import (
 	"bytes"
 	"context"
-	"log/slog"
 	"testing"
 
 	"github.com/pawl-bft/pawl/internal/cluster/setup"
-	"github.com/pawl-bft/pawl/internal/cluster/setup/setuptest"
-	"github.com/pawl-bft/pawl/node"
+	"github.com/pawl-bft/pawl/internal/testkit/clustertest"
 )
 
 // terminal interrupts the program after a number of lines.
@@ -26,14 +24,7 @@ func (t *terminal) Write(b []byte) (int, error) {
 }
 
 func TestFollow(t *testing.T) {
-	files := setuptest.Init(t, setup.Options{})
-	for member := 1; member <= 3; member++ {
-		n, err := node.Start(t.Context(), node.Options{ConfigFile: files.NodeFile(member), Logger: slog.New(slog.DiscardHandler)})
-		if err != nil {
-			t.Fatal(err)
-		}
-		t.Cleanup(func() { _ = n.Close() })
-	}
+	files := clustertest.Start(t, setup.Options{})
 	ctx, interrupt := context.WithCancel(t.Context())
 	defer interrupt()
 	out := &terminal{lines: 3, interrupt: interrupt}

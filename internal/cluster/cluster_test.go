@@ -16,18 +16,12 @@ import (
 
 	"github.com/pawl-bft/pawl/internal/cluster/config"
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
-
 func example() (string, *Cluster) {
-	text := string(must(os.ReadFile("../../configs/cluster.yaml")))
-	return text, must(Parse("c.yaml", text))
+	text := string(require.Value(os.ReadFile("../../configs/cluster.yaml")))
+	return text, require.Value(Parse("c.yaml", text))
 }
 
 // A change here splits every existing cluster from its data.
@@ -66,11 +60,11 @@ func TestIDCoversWhatDeliveryDependsOn(t *testing.T) {
 	} {
 		_, c := example()
 		edit.apply(c)
-		edited := must(New(*c))
+		edited := require.Value(New(*c))
 		if (edited.ID != c.ID) != edit.changes || reflect.DeepEqual(edited.Chain, c.Chain) == edit.changes {
 			t.Errorf("%s: want a changed id and first roster: %t", name, edit.changes)
 		}
-		if again := must(Parse("c.yaml", string(edited.Encode()))); again.ID != edited.ID || !reflect.DeepEqual(again.Readers, edited.Readers) {
+		if again := require.Value(Parse("c.yaml", string(edited.Encode()))); again.ID != edited.ID || !reflect.DeepEqual(again.Readers, edited.Readers) {
 			t.Errorf("%s: the file does not read back", name)
 		}
 	}
@@ -82,9 +76,9 @@ func TestJSONAndTOMLGiveTheSameCluster(t *testing.T) {
 	if err := yaml.Unmarshal([]byte(text), &tree); err != nil {
 		t.Fatal(err)
 	}
-	toml := must(must(viper.NewCodecRegistry().Encoder("toml")).Encode(tree))
-	for name, b := range map[string][]byte{"c.json": must(json.Marshal(tree)), "c.toml": toml} {
-		if got := must(Parse(name, string(b))); !slices.Equal(got.Encode(), want.Encode()) {
+	toml := require.Value(require.Value(viper.NewCodecRegistry().Encoder("toml")).Encode(tree))
+	for name, b := range map[string][]byte{"c.json": require.Value(json.Marshal(tree)), "c.toml": toml} {
+		if got := require.Value(Parse(name, string(b))); !slices.Equal(got.Encode(), want.Encode()) {
 			t.Errorf("%s reads as\n%s", name, got.Encode())
 		}
 	}
@@ -127,15 +121,15 @@ func TestChangesAreVerifiedAndGiveMembers(t *testing.T) {
 	newcomer.Addresses, newcomer.Attested = []string{"from a later release", "node3:1"}, true
 	sample.Members = sample.Members[:2]
 	for i, m := range sample.Members {
-		sample.Members[i] = must(NewMember(m.Number, PublicKey(keys[i]), m.Addresses, m.Wormhole.Identity))
+		sample.Members[i] = require.Value(NewMember(m.Number, PublicKey(keys[i]), m.Addresses, m.Wormhole.Identity))
 	}
-	c := must(New(*sample))
-	next := must(c.Chain.Latest().Apply(&roster.Change{Op: roster.Add, Member: newcomer}))
+	c := require.Value(New(*sample))
+	next := require.Value(c.Chain.Latest().Apply(&roster.Change{Op: roster.Add, Member: newcomer}))
 	next.From = 5
 	handover := roster.Handover{Roster: next, Signatures: roster.Signatures{1: ed25519.Sign(keys[0], next.Statement())}}
 
-	loaded := must(Parse("c.yaml", string(must(c.Extend(handover)).Encode())))
-	members := must(loaded.MembersOf(loaded.Chain.Latest()))
+	loaded := require.Value(Parse("c.yaml", string(require.Value(c.Extend(handover)).Encode())))
+	members := require.Value(loaded.MembersOf(loaded.Chain.Latest()))
 	if loaded.ID != c.ID || len(members) != 3 || !reflect.DeepEqual(members[0].Addresses, c.Members[0].Addresses) {
 		t.Fatalf("members %+v", members)
 	}
@@ -147,8 +141,8 @@ func TestChangesAreVerifiedAndGiveMembers(t *testing.T) {
 		return string(loaded.Encode()) + "moved:\n  - {key: " + PeerID(key).String() + ", addresses: [elsewhere:2]}\n"
 	}
 	loaded.Moved = nil
-	moved := must(Parse("c.yaml", string(must(Parse("c.yaml", move(newcomer.Key[:]))).Encode())))
-	if added := must(moved.MembersOf(moved.Chain.Latest()))[2]; moved.ID != c.ID || len(added.Addresses) != 1 || config.FormatAddress(added.Addresses[0]) != "elsewhere:2" {
+	moved := require.Value(Parse("c.yaml", string(require.Value(Parse("c.yaml", move(newcomer.Key[:]))).Encode())))
+	if added := require.Value(moved.MembersOf(moved.Chain.Latest()))[2]; moved.ID != c.ID || len(added.Addresses) != 1 || config.FormatAddress(added.Addresses[0]) != "elsewhere:2" {
 		t.Errorf("moved %+v", added)
 	}
 	if _, err := Parse("c.yaml", move(c.Members[0].Key)); err == nil || !strings.Contains(err.Error(), `moved[0].key: this is member 1; edit its addresses under "members"`) {

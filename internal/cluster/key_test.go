@@ -11,6 +11,8 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 func savedKey(tb testing.TB) (path, text string) {
@@ -18,19 +20,19 @@ func savedKey(tb testing.TB) (path, text string) {
 	if err := SaveKey(path, NewKey()); err != nil {
 		tb.Fatal(err)
 	}
-	return path, string(must(os.ReadFile(path)))
+	return path, string(require.Value(os.ReadFile(path)))
 }
 
 func TestKeyFile(t *testing.T) {
 	path, text := savedKey(t)
-	key := must(LoadKey(path))
-	if mode := must(os.Stat(path)).Mode(); mode != 0o600 {
+	key := require.Value(LoadKey(path))
+	if mode := require.Value(os.Stat(path)).Mode(); mode != 0o600 {
 		t.Errorf("mode %v", mode)
 	}
-	if err := SaveKey(path, NewKey()); !errors.Is(err, fs.ErrExist) || !must(LoadKey(path)).Equal(key) {
+	if err := SaveKey(path, NewKey()); !errors.Is(err, fs.ErrExist) || !require.Value(LoadKey(path)).Equal(key) {
 		t.Errorf("saving over a key: %v", err)
 	}
-	if err := os.WriteFile(path, []byte("\ufeff"+strings.ReplaceAll(text, "\n", " \r\n")), 0o600); err != nil || !must(LoadKey(path)).Equal(key) {
+	if err := os.WriteFile(path, []byte("\ufeff"+strings.ReplaceAll(text, "\n", " \r\n")), 0o600); err != nil || !require.Value(LoadKey(path)).Equal(key) {
 		t.Errorf("a re-saved key differs: %v", err)
 	}
 	secret := strings.Index(text, ":") + 1
@@ -49,12 +51,12 @@ func TestKeyFile(t *testing.T) {
 
 func TestPeerIDsAreThoseOfLibp2p(t *testing.T) {
 	key := NewKey()
-	want := must(peer.IDFromPrivateKey(must(crypto.UnmarshalEd25519PrivateKey(key))))
-	if got := PeerID(PublicKey(key)); got != want || !must(ParsePublicKey(got.String())).Equal(PublicKey(key)) {
+	want := require.Value(peer.IDFromPrivateKey(require.Value(crypto.UnmarshalEd25519PrivateKey(key))))
+	if got := PeerID(PublicKey(key)); got != want || !require.Value(ParsePublicKey(got.String())).Equal(PublicKey(key)) {
 		t.Errorf("got %s, want %s", got, want)
 	}
 	other, _, _ := crypto.GenerateSecp256k1Key(nil)
-	if _, err := ParsePublicKey(must(peer.IDFromPrivateKey(other)).String()); err == nil {
+	if _, err := ParsePublicKey(require.Value(peer.IDFromPrivateKey(other)).String()); err == nil {
 		t.Error("accepted another kind of key")
 	}
 	if OperatorKey(key).Equal(key) || OperatorKey(key).Equal(OperatorKey(NewKey())) {

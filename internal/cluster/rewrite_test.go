@@ -13,7 +13,7 @@ import (
 	"github.com/pawl-bft/pawl/internal/cluster"
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
 	"github.com/pawl-bft/pawl/internal/cluster/setup"
-	"github.com/pawl-bft/pawl/internal/cluster/setup/setuptest"
+	"github.com/pawl-bft/pawl/internal/testkit/setuptest"
 )
 
 func TestSaveChangesKeepsTheFile(t *testing.T) {

@@ -13,6 +13,7 @@ import (
 
 	"github.com/pawl-bft/pawl/client"
 	"github.com/pawl-bft/pawl/internal/cluster/setup"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 type follower struct {
@@ -24,7 +25,7 @@ type follower struct {
 func (c caller) listen(query string, headers ...string) follower {
 	c.t.Helper()
 	response, err := direct.Do(c.request("GET /v1/events"+query, "", headers...))
-	must(c.t, err)
+	require.NoError(c.t, err)
 	c.t.Cleanup(func() { response.Body.Close() })
 	if response.StatusCode != http.StatusOK || response.Header.Get("Content-Type") != "text/event-stream" {
 		c.t.Fatalf("got %s %v", response.Status, response.Header)
@@ -37,7 +38,7 @@ func (f follower) block() (lines []string) {
 	f.t.Helper()
 	for {
 		line, err := f.lines.ReadString('\n')
-		if must(f.t, err); line == "\n" {
+		if require.NoError(f.t, err); line == "\n" {
 			return lines
 		}
 		lines = append(lines, strings.TrimSuffix(line, "\n"))
@@ -70,14 +71,14 @@ func TestFollowersResumeAndOutlastAnOutage(t *testing.T) {
 	g.listen("?from=6", "Last-Event-ID: 2").expect(3, awkward[3:]...)
 
 	for member := 1; member <= 3; member++ {
-		n.stop(member)
+		n.Stop(member)
 	}
 	if lines := f.block(); lines[0] != ": keep-alive" {
 		t.Errorf("an idle stream gave %q", lines)
 	}
 	late := g.listen("", "Last-Event-ID: 7")
-	n.start(1)
-	n.start(2)
+	n.Start(1)
+	n.Start(2)
 	g.do("POST /v1/messages", "after").is(200, `{"index":8}`)
 	f.expect(8, "after")
 	late.expect(8, "after")
@@ -94,11 +95,11 @@ func TestARefusalInMidStreamIsAnEventWithoutAnID(t *testing.T) {
 	arrivals <- arrival{err: &client.PrunedError{First: 7}}
 	close(arrivals)
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		(&Gateway{limits: defaultLimits}).stream(&exchange{w: w, r: r, control: http.NewResponseController(w), stall: patience}, arrivals)
+		(&Gateway{limits: defaultLimits}).stream(&exchange{w: w, r: r, control: http.NewResponseController(w), stall: require.Patience}, arrivals)
 	}))
 	defer server.Close()
 	response, err := direct.Get(server.URL)
-	must(t, err)
+	require.NoError(t, err)
 	defer response.Body.Close()
 	body, err := io.ReadAll(response.Body)
 	if got := string(body); err != nil || !strings.HasPrefix(got, "retry: 1000\n\nevent: failure\ndata: {\"error\":{\"code\":\"pruned\"") || !strings.HasSuffix(got, "\"first_index\":7}}\n\n") {

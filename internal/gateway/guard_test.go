@@ -5,13 +5,14 @@ import (
 	"testing"
 
 	"github.com/pawl-bft/pawl/internal/cluster/setup"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 const secret = "0123456789abcdef"
 
 func testToken(t *testing.T) Token {
 	token, err := ParseToken(" " + secret + "\r\n")
-	must(t, err)
+	require.NoError(t, err)
 	return token
 }
 

@@ -11,79 +11,30 @@ import (
 	"strings"
 	"sync"
 	"testing"
-	"time"
 
 	"github.com/pawl-bft/pawl/client"
 	"github.com/pawl-bft/pawl/internal/cluster"
 	"github.com/pawl-bft/pawl/internal/cluster/setup"
-	"github.com/pawl-bft/pawl/internal/cluster/setup/setuptest"
-	"github.com/pawl-bft/pawl/node"
+	"github.com/pawl-bft/pawl/internal/testkit/clustertest"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
-// patience is far more than anything takes, even on a loaded machine.
-const patience = time.Minute
-
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-func await(t *testing.T, what string, done func() bool) {
-	t.Helper()
-	poll, deadline := time.Tick(10*time.Millisecond), time.After(patience)
-	for !done() {
-		select {
-		case <-poll:
-		case <-deadline:
-			t.Fatalf("gave up waiting until %s", what)
-		}
-	}
-}
-
-// nodes is a cluster of real members.
+// nodes is a cluster of real members, and the state file that its gateways share.
 type nodes struct {
-	setup.Layout
-	t       *testing.T
-	running map[int]*node.Node
-	state   string
+	*clustertest.Cluster
+	t     *testing.T
+	state string
 }
 
 func startNodes(t *testing.T, o setup.Options) *nodes {
 	t.Helper()
-	n := &nodes{Layout: setuptest.Init(t, o), t: t, running: map[int]*node.Node{}, state: filepath.Join(t.TempDir(), "state.db")}
-	for member := 1; member <= o.Nodes; member++ {
-		n.start(member)
-		t.Cleanup(func() { n.stop(member) })
-	}
-	return n
-}
-
-func (n *nodes) start(member int) {
-	var err error
-	n.running[member], err = node.Start(n.t.Context(), node.Options{ConfigFile: n.NodeFile(member), Logger: slog.New(slog.DiscardHandler)})
-	must(n.t, err)
-}
-
-func (n *nodes) stop(member int) {
-	if running := n.running[member]; running != nil {
-		delete(n.running, member)
-		must(n.t, running.Close())
-	}
-}
-
-func (n *nodes) client(key string, timeout time.Duration) *client.Client {
-	c, err := client.Open(n.ClusterFile(), key, client.WithTimeout(timeout))
-	must(n.t, err)
-	n.t.Cleanup(func() { c.Close() })
-	return c
+	return &nodes{Cluster: clustertest.Start(t, o), t: t, state: filepath.Join(t.TempDir(), "state.db")}
 }
 
 // log reads every entry's data, without a gateway.
 func (n *nodes) log() (data []string) {
-	for e, err := range n.client(n.ClientKey(), patience).Read(n.t.Context(), client.ReadOptions{}) {
-		must(n.t, err)
+	for e, err := range n.Client().Read(n.t.Context(), client.ReadOptions{}) {
+		require.NoError(n.t, err)
 		data = append(data, string(e.Data))
 	}
 	return data
@@ -104,17 +55,17 @@ type front struct {
 func (n *nodes) gateway(changes ...func(*Options, *limits)) *front {
 	n.t.Helper()
 	file, err := cluster.Load(n.ClusterFile())
-	must(n.t, err)
-	o, l := Options{Cluster: file.ID, Listen: "127.0.0.1:0", StateFile: n.state, Timeout: patience, Logger: slog.New(slog.DiscardHandler)}, defaultLimits
-	l.queue, l.stall, l.grace = patience, patience, patience
+	require.NoError(n.t, err)
+	o, l := Options{Cluster: file.ID, Listen: "127.0.0.1:0", StateFile: n.state, Timeout: require.Patience, Logger: slog.New(slog.DiscardHandler)}, defaultLimits
+	l.queue, l.stall, l.grace = require.Patience, require.Patience, require.Patience
 	for _, change := range changes {
 		change(&o, &l)
 	}
 	if o.Client == nil {
-		o.Client = n.client(n.ClientKey(), o.Timeout)
+		o.Client = n.Client(client.WithTimeout(o.Timeout))
 	}
 	g, err := listen(o, l)
-	must(n.t, err)
+	require.NoError(n.t, err)
 	ctx, cancel := context.WithCancel(context.Background())
 	served := make(chan error)
 	go func() { served <- g.Serve(ctx) }()
@@ -128,7 +79,7 @@ func (n *nodes) gateway(changes ...func(*Options, *limits)) *front {
 }
 
 // direct uses no proxy, and leaves no connection open.
-var direct = &http.Client{Transport: &http.Transport{DisableKeepAlives: true, ExpectContinueTimeout: patience}, Timeout: 2 * patience}
+var direct = &http.Client{Transport: &http.Transport{DisableKeepAlives: true, ExpectContinueTimeout: require.Patience}, Timeout: 2 * require.Patience}
 
 type answer struct {
 	t *testing.T
@@ -143,7 +94,7 @@ type answer struct {
 func (c caller) request(line, body string, headers ...string) *http.Request {
 	method, target, _ := strings.Cut(line, " ")
 	r, err := http.NewRequestWithContext(c.t.Context(), method, c.url+target, strings.NewReader(body))
-	must(c.t, err)
+	require.NoError(c.t, err)
 	for _, h := range headers {
 		switch name, value, _ := strings.Cut(h, ": "); name {
 		case "Host":

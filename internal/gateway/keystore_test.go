@@ -14,6 +14,8 @@ import (
 	"time"
 
 	"go.etcd.io/bbolt"
+
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 func idOf(i int) digest { return sha256.Sum256(fmt.Appendf(nil, "key %d", i)) }
@@ -26,13 +28,13 @@ func TestKeysLastTheirLifetimeAndThenMakeRoom(t *testing.T) {
 	var sizes []int64
 	for round := range 12 {
 		s, err := openKeyStore(path, "owner", time.Hour, room*weigh(fresh().bytes()))
-		must(t, err)
+		require.NoError(t, err)
 		s.now = func() time.Time { return now }
 		// Half of the keys come back after they have expired.
 		first := round * room / 2
 		for i := range room {
-			must(t, s.put(idOf(first+i), fresh()))
-			must(t, s.put(idOf(first+i), fresh()))
+			require.NoError(t, s.put(idOf(first+i), fresh()))
+			require.NoError(t, s.put(idOf(first+i), fresh()))
 		}
 		now = now.Add(time.Hour)
 		if err := s.put(idOf(-1), fresh()); !errors.Is(err, errStateFull) {
@@ -46,9 +48,9 @@ func TestKeysLastTheirLifetimeAndThenMakeRoom(t *testing.T) {
 			}
 			now = now.Add(time.Second)
 		}
-		must(t, s.close())
+		require.NoError(t, s.close())
 		info, err := os.Stat(path)
-		must(t, err)
+		require.NoError(t, err)
 		if sizes = append(sizes, info.Size()); info.Mode().Perm() != 0o600 {
 			t.Errorf("the file's mode is %v", info.Mode())
 		}
@@ -68,27 +70,27 @@ func TestAStateFileThatCannotBeTrustedIsRefused(t *testing.T) {
 		}
 	}
 	s, err := openKeyStore(path, "owner", time.Hour, 1<<20)
-	must(t, err)
+	require.NoError(t, err)
 	refused("owner", "another gateway")
 
 	// To take a damaged record for a missing one would order its request again.
 	id, damaged := idOf(0), record{created: time.Now().UnixNano()}.bytes()
 	damaged[20] ^= 1
-	must(t, s.db.Update(func(tx *bbolt.Tx) error { return tx.Bucket(recordsBucket).Put(id[:], damaged) }))
+	require.NoError(t, s.db.Update(func(tx *bbolt.Tx) error { return tx.Bucket(recordsBucket).Put(id[:], damaged) }))
 	if _, _, err := s.get(id); !errors.Is(err, errDamagedRecord) {
 		t.Errorf("a damaged record gave %v", err)
 	}
-	must(t, s.close())
+	require.NoError(t, s.close())
 	refused("other", "another cluster or client key")
 
 	file, err := os.ReadFile(path)
-	must(t, err)
-	must(t, os.WriteFile(path, bytes.ReplaceAll(file, []byte(stateFormat), []byte("pawl gateway state 9")), 0o600))
+	require.NoError(t, err)
+	require.NoError(t, os.WriteFile(path, bytes.ReplaceAll(file, []byte(stateFormat), []byte("pawl gateway state 9")), 0o600))
 	refused("owner", "not in the format")
-	must(t, os.WriteFile(path, bytes.Repeat([]byte("text\n"), 10_000), 0o600))
+	require.NoError(t, os.WriteFile(path, bytes.Repeat([]byte("text\n"), 10_000), 0o600))
 	refused("owner", "invalid database")
 	clear(file[2*os.Getpagesize():])
-	must(t, os.WriteFile(path, file, 0o600))
+	require.NoError(t, os.WriteFile(path, file, 0o600))
 	refused("owner", "damaged")
 }
 

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/pawl-bft/pawl/internal/cluster/setup"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 // halfBody announces two bytes, and sends one.
@@ -20,11 +21,11 @@ const halfBody = "POST /v1/messages HTTP/1.1\r\nHost: localhost\r\nContent-Lengt
 func (g *front) dial(sent string) *net.TCPConn {
 	g.t.Helper()
 	conn, err := net.DialTCP("tcp", nil, g.Address().(*net.TCPAddr))
-	must(g.t, err)
+	require.NoError(g.t, err)
 	g.t.Cleanup(func() { conn.Close() })
-	must(g.t, conn.SetDeadline(time.Now().Add(patience)))
+	require.NoError(g.t, conn.SetDeadline(time.Now().Add(require.Patience)))
 	_, err = io.WriteString(conn, sent)
-	must(g.t, err)
+	require.NoError(g.t, err)
 	return conn
 }
 
@@ -60,7 +61,7 @@ func TestStalledConnectionsAreDropped(t *testing.T) {
 		})
 	}
 	cut := g.dial(halfBody)
-	must(t, cut.CloseWrite())
+	require.NoError(t, cut.CloseWrite())
 	if got, _ := io.ReadAll(cut); !strings.HasPrefix(string(got), "HTTP/1.1 400") {
 		t.Errorf("half a body got %q", got)
 	}
@@ -78,23 +79,23 @@ func TestAFollowerThatStopsReadingLosesItsPlace(t *testing.T) {
 		t.Fatalf("got %q: %v", line, err)
 	}
 	g.do("GET /v1/events", "").fails(busy)
-	await(t, "the follower is dropped", func() bool {
+	require.Eventually(t, "the follower is dropped", func() bool {
 		_, err := g.client.Submit(t.Context(), make([]byte, 256<<10))
-		must(t, err)
+		require.NoError(t, err)
 		return g.followers.TryAcquire(1)
 	})
 	g.followers.Release(1)
 
 	// One that hangs up frees its place without any traffic.
-	must(t, g.listen("?from=1000000").Close())
-	await(t, "its place is free", func() bool { return g.followers.TryAcquire(1) })
+	require.NoError(t, g.listen("?from=1000000").Close())
+	require.Eventually(t, "its place is free", func() bool { return g.followers.TryAcquire(1) })
 }
 
 func TestRequestsInFlightAreBoundedAndFinishAfterAStop(t *testing.T) {
 	t.Parallel()
 	g := startNodes(t, setup.Options{Nodes: 1}).gateway(func(_ *Options, l *limits) { l.room, l.queue = 2*leastWeight, 200*time.Millisecond })
 	slow := []*net.TCPConn{g.dial(halfBody), g.dial(halfBody)}
-	await(t, "both hold room", g.full)
+	require.Eventually(t, "both hold room", g.full)
 	g.do("POST /v1/messages", "m").fails(busy)
 
 	var stopped sync.WaitGroup
@@ -102,7 +103,7 @@ func TestRequestsInFlightAreBoundedAndFinishAfterAStop(t *testing.T) {
 	<-g.stopping
 	for i, conn := range slow {
 		_, err := io.WriteString(conn, "b")
-		must(t, err)
+		require.NoError(t, err)
 		if got, err := io.ReadAll(conn); !strings.HasSuffix(string(got), fmt.Sprintf("{\"index\":%d}\n", i)) {
 			t.Errorf("got %q: %v", got, err)
 		}
@@ -116,19 +117,19 @@ func TestConnectionsWaitForAPlace(t *testing.T) {
 	const post = "POST /v1/messages HTTP/1.1\r\nHost: localhost\r\nContent-Length: 0\r\n\r\n"
 	index := func(conn net.Conn) string {
 		response, err := http.ReadResponse(bufio.NewReader(conn), nil)
-		must(t, err)
+		require.NoError(t, err)
 		defer response.Body.Close()
 		body, err := io.ReadAll(response.Body)
-		must(t, err)
+		require.NoError(t, err)
 		return string(body)
 	}
 	first, second := g.dial(""), g.dial(post)
 	for range 5 {
 		_, err := io.WriteString(first, post)
-		must(t, err)
+		require.NoError(t, err)
 		index(first)
 	}
-	must(t, first.Close())
+	require.NoError(t, first.Close())
 	if got := index(second); got != "{\"index\":5}\n" {
 		t.Errorf("the second connection got %s", got)
 	}
@@ -137,7 +138,7 @@ func TestConnectionsWaitForAPlace(t *testing.T) {
 func TestWaitingForTheClusterIsNoStall(t *testing.T) {
 	t.Parallel()
 	n := startNodes(t, setup.Options{Nodes: 1})
-	n.stop(1)
+	n.Stop(1)
 	g := n.gateway(func(_ *Options, l *limits) { l.stall = time.Second })
 	var waiting sync.WaitGroup
 	waiting.Go(func() { g.do("POST /v1/messages", "m").is(200, `{"index":0}`) })
@@ -145,6 +146,6 @@ func TestWaitingForTheClusterIsNoStall(t *testing.T) {
 	for range 2 {
 		_, _ = io.ReadAll(g.dial(""))
 	}
-	n.start(1)
+	n.Start(1)
 	waiting.Wait()
 }

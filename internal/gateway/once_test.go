@@ -12,6 +12,7 @@ import (
 
 	"github.com/pawl-bft/pawl/client"
 	"github.com/pawl-bft/pawl/internal/cluster/setup"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 // keyed are requests that would each answer otherwise if they were ordered again.
@@ -57,7 +58,7 @@ func TestRetriesAreOrderedOnceAndAnsweredAlike(t *testing.T) {
 
 	// A kept answer needs no member.
 	for member := 1; member <= 3; member++ {
-		n.stop(member)
+		n.Stop(member)
 	}
 	for i, r := range keyed {
 		g.do(r.line, r.body, key(i)).is(r.status, r.want)
@@ -71,7 +72,7 @@ func TestARetryFindsWhatWasOrderedButNeverAnswered(t *testing.T) {
 	g := n.gateway()
 	g.do("PUT /v1/kv?key=k", "v").is(204, "")
 	swap, err := decodeCommand([]byte(`{"operation":"cas","key":"aw==","old":"dg==","value":"dw=="}`))
-	must(t, err)
+	require.NoError(t, err)
 	// Each is too large to share a batch with the other.
 	a, b := strings.Repeat("a", largest/2), strings.Repeat("b", largest/2)
 	for i, r := range []request{
@@ -79,8 +80,8 @@ func TestARetryFindsWhatWasOrderedButNeverAnswered(t *testing.T) {
 		{"/v1/messages/bulk", client.Message, [][]byte{[]byte(a), []byte(b)}},
 	} {
 		rec, err := g.recordFor(t.Context(), idOf(i), r)
-		must(t, err)
-		must(t, g.sendNext(t.Context(), &rec, r))
+		require.NoError(t, err)
+		require.NoError(t, g.sendNext(t.Context(), &rec, r))
 	}
 	g.do("POST /v1/messages", "between").is(200, `{"index":3}`)
 	g.stop()
@@ -99,10 +100,10 @@ func TestAnUnknownOutcomeIsSettledByARetry(t *testing.T) {
 	g.do("POST /v1/messages", "first").is(200, `{"index":0}`)
 	// Signing needs the log's size, which the members may not give once they are down.
 	_, err := g.recordFor(t.Context(), idOf(0), request{"/v1/messages", client.Message, [][]byte{[]byte("m")}})
-	must(t, err)
+	require.NoError(t, err)
 	g.stop()
-	n.stop(2)
-	n.stop(3)
+	n.Stop(2)
+	n.Stop(3)
 
 	g = n.gateway(func(o *Options, _ *limits) { o.Timeout = 500 * time.Millisecond })
 	if p := g.do("POST /v1/messages", "m", key(0)).fails(outcomeUnknown); !strings.Contains(p.Message, "2 of 3 are needed") {
@@ -117,7 +118,7 @@ func TestAnUnknownOutcomeIsSettledByARetry(t *testing.T) {
 	g = n.gateway(func(_ *Options, l *limits) { l.grace = time.Millisecond })
 	var waiting sync.WaitGroup
 	waiting.Go(func() { g.do("POST /v1/messages", "m", key(0)).fails(outcomeUnknown) })
-	await(t, "the request is in flight", func() bool {
+	require.Eventually(t, "the request is in flight", func() bool {
 		g.turns.mu.Lock()
 		defer g.turns.mu.Unlock()
 		return len(g.turns.held) == 1
@@ -125,7 +126,7 @@ func TestAnUnknownOutcomeIsSettledByARetry(t *testing.T) {
 	g.stop()
 	waiting.Wait()
 
-	n.start(2)
+	n.Start(2)
 	n.gateway().do("POST /v1/messages", "m", key(0)).is(200, `{"index":1}`)
 	if log := n.log(); !slices.Equal(log, []string{"first", "m"}) {
 		t.Errorf("the log holds %q", log)
@@ -140,7 +141,7 @@ func TestNothingIsSentThatTheStateFileDoesNotHold(t *testing.T) {
 	g.do("POST /v1/messages", body, key(0)).is(200, `{"index":0}`)
 	g.do("POST /v1/messages", "no room", key(1)).fails(stateFull)
 	g.do("POST /v1/messages", body, key(0)).is(200, `{"index":0}`)
-	must(t, g.store.close())
+	require.NoError(t, g.store.close())
 	g.do("POST /v1/messages", "no file", key(2)).fails(stateFailed)
 	if log := n.log(); len(log) != 1 {
 		t.Errorf("the log holds %.20q", log)

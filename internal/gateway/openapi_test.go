@@ -18,6 +18,7 @@ import (
 	"github.com/getkin/kin-openapi/routers/gorillamux"
 
 	"github.com/pawl-bft/pawl/internal/cluster/setup"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 var api = sync.OnceValues(func() (*openapi3.T, routers.Router) {
@@ -75,7 +76,7 @@ func conform(r *http.Request, body string, a answer) {
 func TestTheDescriptionHasExactlyTheRoutes(t *testing.T) {
 	t.Parallel()
 	doc, _ := api()
-	must(t, doc.Validate(t.Context()))
+	require.NoError(t, doc.Validate(t.Context()))
 	var served, described []string
 	for _, r := range routes {
 		served = append(served, strings.Join(append([]string{r.method, r.path, strconv.FormatBool(r.body > 0)}, r.query...), " "))
@@ -101,9 +102,9 @@ func TestTheDescriptionHasExactlyTheRoutes(t *testing.T) {
 func TestEveryErrorCodeIsDescribed(t *testing.T) {
 	t.Parallel()
 	source, err := os.ReadFile("problem.go")
-	must(t, err)
+	require.NoError(t, err)
 	manual, err := os.ReadFile(manualPath)
-	must(t, err)
+	require.NoError(t, err)
 	doc, _ := api()
 	listed := doc.Components.Schemas["Failure"].Value.Properties["error"].Value.Properties["code"].Value.Enum
 	codes := regexp.MustCompile(`cause\{"(\w+)"`).FindAllStringSubmatch(string(source), -1)

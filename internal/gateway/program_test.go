@@ -15,20 +15,21 @@ import (
 	"testing"
 
 	"github.com/pawl-bft/pawl/internal/cluster/setup"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 const manualPath = "../../docs/gateway.md"
 
 // program starts `pawl gateway` with its default state file, under home.
 func (n *nodes) program(home string) (caller, *exec.Cmd) {
-	cmd := exec.Command("pawl", "gateway", "--cluster", n.ClusterFile(), "--listen", "127.0.0.1:0", "--timeout", patience.String())
+	cmd := exec.Command("pawl", "gateway", "--cluster", n.ClusterFile(), "--listen", "127.0.0.1:0", "--timeout", require.Patience.String())
 	cmd.Env, cmd.Stderr = []string{"HOME=" + home}, n.t.Output()
 	stdout, err := cmd.StdoutPipe()
-	must(n.t, err)
-	must(n.t, cmd.Start())
+	require.NoError(n.t, err)
+	require.NoError(n.t, cmd.Start())
 	n.t.Cleanup(func() { _, _ = cmd.Process.Kill(), cmd.Wait() })
 	url, err := bufio.NewReader(stdout).ReadString('\n')
-	must(n.t, err)
+	require.NoError(n.t, err)
 	return caller{n.t, strings.TrimSpace(url)}, cmd
 }
 
@@ -57,8 +58,8 @@ func TestRetriesAreOrderedOnceAcrossSIGKILL(t *testing.T) {
 			})
 		}
 		if all.Wait(); life == kills {
-			must(t, process.Process.Signal(syscall.SIGTERM))
-			must(t, process.Wait())
+			require.NoError(t, process.Process.Signal(syscall.SIGTERM))
+			require.NoError(t, process.Wait())
 			break
 		}
 		_, _ = process.Process.Kill(), process.Wait()
@@ -84,7 +85,7 @@ func TestTheManualsExamples(t *testing.T) {
 		}
 	}
 	manual, err := os.ReadFile(manualPath)
-	must(t, err)
+	require.NoError(t, err)
 	dir := t.TempDir()
 	g, _ := startNodes(t, setup.Options{Dir: filepath.Join(dir, "D"), Nodes: 3}).program(dir)
 	curls := 0

@@ -12,6 +12,8 @@ import (
 
 	"github.com/pawl-bft/pawl/internal/cluster"
 	"github.com/pawl-bft/pawl/internal/cluster/setup"
+	"github.com/pawl-bft/pawl/internal/testkit/clustertest"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 // awkward holds bytes that would act as something else if they were not escaped.
@@ -56,8 +58,8 @@ func TestMessagesComeBackByteForByteWithProofs(t *testing.T) {
 	}
 
 	for stopped, spare := range []int{1, 0, -1} {
-		n.stop(stopped)
-		await(t, "the status shows it", func() bool {
+		n.Stop(stopped)
+		require.Eventually(t, "the status shows it", func() bool {
 			s := decode[statusAnswer](g.do("GET /v1/status", ""))
 			return s.CanOrder == (spare >= 0) && (s.Spare == spare || spare < 0) && len(s.Members) == 3
 		})
@@ -168,8 +170,8 @@ func TestBadRequestsAreExplainedAndOrderNothing(t *testing.T) {
 func TestAKeyWithoutRightsIsToldSo(t *testing.T) {
 	t.Parallel()
 	n, path := startNodes(t, setup.Options{Nodes: 1}), filepath.Join(t.TempDir(), "stranger.key")
-	must(t, cluster.SaveKey(path, cluster.NewKey()))
-	g := n.gateway(func(o *Options, _ *limits) { o.Client = n.client(path, patience) })
+	require.NoError(t, cluster.SaveKey(path, cluster.NewKey()))
+	g := n.gateway(func(o *Options, _ *limits) { o.Client = clustertest.OpenClient(t, n.ClusterFile(), path) })
 	g.do("POST /v1/messages", "m").fails(notAllowed)
 	g.do("POST /v1/messages", "m", "Idempotency-Key: k").fails(notAllowed)
 	g.do("POST /v1/messages/bulk", bulk("a", "b")).fails(notAllowed)
@@ -182,7 +184,7 @@ func TestPrunedEntriesGiveTheFirstIndexKept(t *testing.T) {
 	t.Parallel()
 	g := startNodes(t, setup.Options{Nodes: 1, Retain: 10, SnapshotInterval: 128 << 10}).gateway()
 	g.do("POST /v1/messages", "early", "Idempotency-Key: k").is(200, `{"index":0}`)
-	await(t, "the member has pruned", func() bool {
+	require.Eventually(t, "the member has pruned", func() bool {
 		g.do("POST /v1/messages/bulk", bulk(slices.Repeat([]string{strings.Repeat("x", 16<<10)}, 10)...))
 		return decode[statusAnswer](g.do("GET /v1/status", "")).Members[0].FirstIndex > 0
 	})
@@ -191,7 +193,7 @@ func TestPrunedEntriesGiveTheFirstIndexKept(t *testing.T) {
 			t.Fatalf("%s gave %+v", target, p)
 		}
 	}
-	await(t, "pruning rests, and first_index can be read", func() bool {
+	require.Eventually(t, "pruning rests, and first_index can be read", func() bool {
 		first := *g.do("GET /v1/entries", "").fails(pruned).FirstIndex
 		return strings.HasPrefix(g.do(fmt.Sprintf("GET /v1/entries?limit=1&from=%d", first), "").body, fmt.Sprintf(`{"entries":[{"index":%d,`, first))
 	})

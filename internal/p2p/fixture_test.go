@@ -16,33 +16,12 @@ import (
 	"github.com/pawl-bft/pawl/internal/cluster"
 	"github.com/pawl-bft/pawl/internal/cluster/config"
 	"github.com/pawl-bft/pawl/internal/cluster/setup"
-	"github.com/pawl-bft/pawl/internal/cluster/setup/setuptest"
 	"github.com/pawl-bft/pawl/internal/format/wire"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
+	"github.com/pawl-bft/pawl/internal/testkit/setuptest"
 )
 
-const (
-	patience     = time.Minute
-	echoProtocol = "/test/echo"
-)
-
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
-
-func await(tb testing.TB, what string, done func() bool) {
-	tb.Helper()
-	poll, deadline := time.Tick(2*time.Millisecond), time.After(patience)
-	for !done() {
-		select {
-		case <-poll:
-		case <-deadline:
-			tb.Fatal("gave up waiting for", what)
-		}
-	}
-}
+const echoProtocol = "/test/echo"
 
 type fixture struct {
 	*cluster.Cluster
@@ -58,18 +37,20 @@ func newFixture(tb testing.TB, nodes int, pattern string) *fixture {
 		addresses = append(addresses, fmt.Sprintf(pattern, f.base+i))
 	}
 	f.layout = setuptest.Init(tb, setup.Options{BasePort: f.base, Addresses: addresses})
-	f.Cluster = must(cluster.Load(f.layout.ClusterFile()))
+	f.Cluster = require.Value(cluster.Load(f.layout.ClusterFile()))
 	return f
 }
 
 func (f *fixture) options(number int) MemberOptions {
-	return MemberOptions{Cluster: f.Cluster, Self: f.Members[number-1], Key: must(cluster.LoadKey(f.layout.NodeKey(number)))}
+	return MemberOptions{Cluster: f.Cluster, Self: f.Members[number-1], Key: require.Value(cluster.LoadKey(f.layout.NodeKey(number)))}
 }
 
-func (f *fixture) clientKey() ed25519.PrivateKey { return must(cluster.LoadKey(f.layout.ClientKey())) }
+func (f *fixture) clientKey() ed25519.PrivateKey {
+	return require.Value(cluster.LoadKey(f.layout.ClientKey()))
+}
 
 func (f *fixture) host(tb testing.TB, number int) *Host {
-	h := must(NewMemberHost(tb.Context(), f.options(number)))
+	h := require.Value(NewMemberHost(tb.Context(), f.options(number)))
 	tb.Cleanup(func() { h.Close() })
 	h.SetStreamHandler(echoProtocol, func(s network.Stream) {
 		_, _ = io.Copy(s, s)
@@ -89,7 +70,7 @@ func (f *fixture) pair(tb testing.TB) (one, two *end) {
 }
 
 func clientHost(tb testing.TB, key ed25519.PrivateKey) *Host {
-	h := must(NewClientHost(key))
+	h := require.Value(NewClientHost(key))
 	tb.Cleanup(func() { h.Close() })
 	return h
 }
@@ -175,7 +156,7 @@ func (e *end) next() wire.Envelope {
 	select {
 	case envelope := <-e.inbox:
 		return envelope
-	case <-time.After(patience):
+	case <-time.After(require.Patience):
 		e.tb.Fatal("nothing arrived")
 		return wire.Envelope{}
 	}
@@ -183,7 +164,7 @@ func (e *end) next() wire.Envelope {
 
 func awaitLink(tb testing.TB, a *end, toB int, b *end, toA int) {
 	tb.Helper()
-	await(tb, "the link", func() bool { return a.linked(toB) && b.linked(toA) })
+	require.Eventually(tb, "the link", func() bool { return a.linked(toB) && b.linked(toA) })
 }
 
 func exchange(tb testing.TB, from *end, member int, to *end) {
@@ -203,7 +184,7 @@ type relay struct {
 
 // through returns the members with one of them behind a relay.
 func (f *fixture) through(tb testing.TB, number int) (*relay, []cluster.Member) {
-	r, front := &relay{}, must(net.Listen("tcp", "127.0.0.1:0"))
+	r, front := &relay{}, require.Value(net.Listen("tcp", "127.0.0.1:0"))
 	tb.Cleanup(func() { front.Close() })
 	target := config.FormatAddress(f.Members[number-1].Addresses[0])
 	go func() {
@@ -222,7 +203,7 @@ func (f *fixture) through(tb testing.TB, number int) (*relay, []cluster.Member) 
 		}
 	}()
 	members := append([]cluster.Member{}, f.Members...)
-	members[number-1].Addresses = []ma.Multiaddr{must(config.ParseAddress(front.Addr().String()))}
+	members[number-1].Addresses = []ma.Multiaddr{require.Value(config.ParseAddress(front.Addr().String()))}
 	return r, members
 }
 

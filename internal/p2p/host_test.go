@@ -21,10 +21,11 @@ import (
 	"github.com/pawl-bft/pawl/internal/cluster"
 	"github.com/pawl-bft/pawl/internal/cluster/config"
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 func echo(s network.Stream) error {
-	_ = s.SetDeadline(time.Now().Add(patience))
+	_ = s.SetDeadline(time.Now().Add(require.Patience))
 	if _, err := s.Write([]byte("ping")); err != nil {
 		return err
 	}
@@ -63,7 +64,7 @@ func TestOpenNamesTheCauseAndNeverBacksOff(t *testing.T) {
 		}
 	}
 	f.host(t, 1)
-	if err := echo(must(h.Open(t.Context(), f.Members[0], echoProtocol))); err != nil {
+	if err := echo(require.Value(h.Open(t.Context(), f.Members[0], echoProtocol))); err != nil {
 		t.Fatal(err)
 	}
 	if _, err := h.Open(t.Context(), f.Members[0], "/other"); !errors.Is(err, ErrOtherCluster) {
@@ -81,9 +82,9 @@ func TestTLSIsPreferredAndNoiseIsOffered(t *testing.T) {
 	f := newFixture(t, 1, "127.0.0.1:%d")
 	f.host(t, 1)
 	for want, offered := range map[protocol.ID][]protocol.ID{"/tls/1.0.0": bothSecurities, "/noise": {"/noise"}} {
-		h := must(newHost(f.clientKey(), nil, offered))
+		h := require.Value(newHost(f.clientKey(), nil, offered))
 		defer h.Close()
-		s := must(h.Open(t.Context(), f.Members[0], echoProtocol))
+		s := require.Value(h.Open(t.Context(), f.Members[0], echoProtocol))
 		if got := s.Conn().ConnState().Security; got != want || echo(s) != nil {
 			t.Errorf("offered %v, got %s", offered, got)
 		}
@@ -138,7 +139,7 @@ func TestCrowd(t *testing.T) {
 
 	stalled := make([]net.Conn, maxHandshakes+1)
 	for i := range stalled {
-		stalled[i] = must(net.Dial("tcp", config.FormatAddress(f.Members[0].Addresses[0])))
+		stalled[i] = require.Value(net.Dial("tcp", config.FormatAddress(f.Members[0].Addresses[0])))
 		defer stalled[i].Close()
 	}
 	_ = stalled[0].SetDeadline(time.Now().Add(handshakeTimeout - time.Second))
@@ -147,7 +148,7 @@ func TestCrowd(t *testing.T) {
 	}
 
 	two.stop()
-	await(t, "the link to drop", func() bool { return !one.linked(2) })
+	require.Eventually(t, "the link to drop", func() bool { return !one.linked(2) })
 	two = f.start(t, 2, f.Members)
 	awaitLink(t, one, 2, two, 1)
 	exchange(t, two, 1, one)
@@ -162,19 +163,19 @@ func TestStrangersCrowdOutOnlyEachOtherAndAreForgotten(t *testing.T) {
 	t.Parallel()
 	f := newFixture(t, 1, "127.0.0.1:%d")
 	h := f.host(t, 1)
-	listed := must(clientHost(t, f.clientKey()).Open(t.Context(), f.Members[0], echoProtocol))
+	listed := require.Value(clientHost(t, f.clientKey()).Open(t.Context(), f.Members[0], echoProtocol))
 	var strangers []network.Stream
 	for range maxStrangers + 1 {
-		strangers = append(strangers, must(clientHost(t, cluster.NewKey()).Open(t.Context(), f.Members[0], echoProtocol)))
+		strangers = append(strangers, require.Value(clientHost(t, cluster.NewKey()).Open(t.Context(), f.Members[0], echoProtocol)))
 	}
-	await(t, "the oldest stranger to go", func() bool { return echo(strangers[0]) != nil })
+	require.Eventually(t, "the oldest stranger to go", func() bool { return echo(strangers[0]) != nil })
 	if err := errors.Join(echo(listed), echo(strangers[1])); err != nil {
 		t.Fatal(err)
 	}
 	for _, s := range strangers {
 		s.Conn().Close()
 	}
-	await(t, "their keys to be forgotten", func() bool { return len(h.Peerstore().PeersWithKeys()) == 2 })
+	require.Eventually(t, "their keys to be forgotten", func() bool { return len(h.Peerstore().PeersWithKeys()) == 2 })
 }
 
 func TestRoleDecidesTheStreamsOfAConnection(t *testing.T) {
@@ -202,7 +203,7 @@ func testStreamsByRole(t *testing.T, address string) {
 	changed := *f.Chain.Latest()
 	changed.Writers = roster.NewAccess(false, []roster.Key{roster.Key(cluster.PublicKey(key))})
 	h.SetRoster(&changed)
-	await(t, "the old connection to close", func() bool { return len(visitor.Network().Conns()) == 0 })
+	require.Eventually(t, "the old connection to close", func() bool { return len(visitor.Network().Conns()) == 0 })
 	if n := streams(); n != MaxClientStreams {
 		t.Errorf("a client opened %d streams", n)
 	}
@@ -236,7 +237,7 @@ func TestQUICWindowsWidenByRoleWithinOneBudget(t *testing.T) {
 	f := newFixture(t, 2, "quic://127.0.0.1:%d")
 	windows := &quicWindows{gate: f.host(t, 1).gate}
 	open := func(key ed25519.PrivateKey) network.ConnManagementScope {
-		scope := must(windows.OpenConnection(network.DirInbound, false, nil))
+		scope := require.Value(windows.OpenConnection(network.DirInbound, false, nil))
 		if err := scope.SetPeer(cluster.PeerID(cluster.PublicKey(key))); err != nil {
 			t.Fatal(err)
 		}

@@ -17,6 +17,7 @@ import (
 
 	"github.com/pawl-bft/pawl/internal/cluster"
 	"github.com/pawl-bft/pawl/internal/format/wire"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 func numbered(i int) wire.Envelope {
@@ -59,8 +60,8 @@ func TestEveryKindOfAddressCarriesEnvelopesInOrder(t *testing.T) {
 				}
 			}
 			exchange(t, two, 1, one)
-			await(t, "the counters", func() bool { return one.Status()[0].Sent == size && two.Status()[0].Received == size })
-			if err := echo(must(clientHost(t, f.clientKey()).Open(t.Context(), f.Members[0], echoProtocol))); err != nil {
+			require.Eventually(t, "the counters", func() bool { return one.Status()[0].Sent == size && two.Status()[0].Received == size })
+			if err := echo(require.Value(clientHost(t, f.clientKey()).Open(t.Context(), f.Members[0], echoProtocol))); err != nil {
 				t.Fatal(err)
 			}
 		})
@@ -109,7 +110,7 @@ func TestSilentLossIsFoundAndHealed(t *testing.T) {
 	// Only what member 1 sends is lost, whichever end dialled.
 	lose := func(on bool) { toTwo.loseInbound.Store(on); toOne.loseOutbound.Store(on) }
 	lose(true)
-	await(t, "both ends to notice", func() bool { return !one.linked(2) && !two.linked(1) })
+	require.Eventually(t, "both ends to notice", func() bool { return !one.linked(2) && !two.linked(1) })
 	if one.Send(2, numbered(0)) {
 		t.Error("Send took an envelope for a link that is down")
 	}
@@ -126,7 +127,7 @@ func TestBlockedHandlerHoldsTheSenderBackAndKeepsTheLink(t *testing.T) {
 	body, accepted := make([]byte, 1<<20), 0
 	full := time.Now()
 	// Nobody reads member 2's inbox for longer than a link may be silent.
-	await(t, "the queue to stay full", func() bool {
+	require.Eventually(t, "the queue to stay full", func() bool {
 		if one.Send(2, wire.Envelope{Header: numbered(accepted).Header, Body: body}) {
 			accepted++
 		}
@@ -148,7 +149,7 @@ func TestBlockedHandlerHoldsTheSenderBackAndKeepsTheLink(t *testing.T) {
 			t.Fatalf("envelope %d arrived as %x", i, got.Header)
 		}
 	}
-	await(t, "the lazy sequences", func() bool { return started.Load() == maxQueuedLazy })
+	require.Eventually(t, "the lazy sequences", func() bool { return started.Load() == maxQueuedLazy })
 	if one.linksSoFar() != 1 {
 		t.Errorf("the link came up %d times", one.linksSoFar())
 	}
@@ -162,11 +163,11 @@ func TestLinkIsReplacedAfterARefusalAndARestart(t *testing.T) {
 	two.refuse = errors.New("nonsense")
 	two.mu.Unlock()
 	one.Send(2, numbered(0))
-	await(t, "a second link", func() bool { return one.linksSoFar() == 2 && two.linksSoFar() == 2 })
+	require.Eventually(t, "a second link", func() bool { return one.linksSoFar() == 2 && two.linksSoFar() == 2 })
 	exchange(t, one, 2, two)
 
 	two.stop()
-	await(t, "the link to drop", func() bool { return !one.linked(2) })
+	require.Eventually(t, "the link to drop", func() bool { return !one.linked(2) })
 	two = f.start(t, 2, f.Members)
 	awaitLink(t, one, 2, two, 1)
 	exchange(t, one, 2, two)
@@ -177,7 +178,7 @@ func TestSetMembers(t *testing.T) {
 	f := newFixture(t, 3, "127.0.0.1:%d")
 	one, two, three := f.start(t, 1, f.Members[:2]), f.start(t, 2, f.Members[:2]), f.start(t, 3, f.Members)
 	awaitLink(t, one, 2, two, 1)
-	await(t, "member 3 to be refused", func() bool { return three.Status()[0].Err != nil })
+	require.Eventually(t, "member 3 to be refused", func() bool { return three.Status()[0].Err != nil })
 	if one.linked(3) {
 		t.Fatal("a link to a peer that is no member")
 	}
@@ -188,7 +189,7 @@ func TestSetMembers(t *testing.T) {
 		t.Error("adding member 3 disturbed the link to member 2")
 	}
 	one.SetMembers([]cluster.Member{f.Members[0], f.Members[2]})
-	await(t, "member 2 to be dropped", func() bool { return !one.linked(2) && !two.linked(1) })
+	require.Eventually(t, "member 2 to be dropped", func() bool { return !one.linked(2) && !two.linked(1) })
 	if one.Send(2, numbered(0)) || len(one.Status()) != 1 {
 		t.Errorf("member 2 is still known: %+v", one.Status())
 	}
@@ -206,7 +207,7 @@ func TestOnlyMembersOfThisClusterGetALink(t *testing.T) {
 		t.Errorf("a client on the member protocol got %v", err)
 	}
 	startEnd(t, f.host(t, 2), [32]byte{1}, f.Members)
-	await(t, "the mismatch to be named", func() bool { return errors.Is(one.Status()[0].Err, ErrOtherCluster) })
+	require.Eventually(t, "the mismatch to be named", func() bool { return errors.Is(one.Status()[0].Err, ErrOtherCluster) })
 	if one.linksSoFar() != 0 {
 		t.Error("a link came up")
 	}
@@ -216,15 +217,15 @@ func TestOversizedEnvelopes(t *testing.T) {
 	t.Parallel()
 	f := newFixture(t, 2, "127.0.0.1:%d")
 	one := f.start(t, 1, f.Members)
-	s := must(clientHost(t, f.options(2).Key).Open(t.Context(), f.Members[0], MemberProtocol(f.ID)))
-	must(wire.Envelope{}.WriteTo(s))
-	await(t, "the link", func() bool { return one.linked(2) })
+	s := require.Value(clientHost(t, f.options(2).Key).Open(t.Context(), f.Members[0], MemberProtocol(f.ID)))
+	require.Value(wire.Envelope{}.WriteTo(s))
+	require.Eventually(t, "the link", func() bool { return one.linked(2) })
 	if one.Send(2, wire.Envelope{Body: make([]byte, MaxBody+1)}) || one.Send(2, wire.Envelope{}) {
 		t.Error("Send took an envelope that no member would")
 	}
-	must(s.Write(binary.BigEndian.AppendUint64(nil, MaxBody+1)))
+	require.Value(s.Write(binary.BigEndian.AppendUint64(nil, MaxBody+1)))
 	_, _ = io.Copy(io.Discard, s)
-	await(t, "the link to drop", func() bool { return !one.linked(2) })
+	require.Eventually(t, "the link to drop", func() bool { return !one.linked(2) })
 }
 
 // BenchmarkLink measures one link over loopback, with both ends in this process.
@@ -242,7 +243,7 @@ func BenchmarkLink(b *testing.B) {
 				f := newFixture(b, 2, c.pattern)
 				var ends [2]*end
 				for i, m := range f.Members {
-					h := must(newHost(f.options(m.Number).Key, newGate(f.Cluster, nil), []protocol.ID{c.security}))
+					h := require.Value(newHost(f.options(m.Number).Key, newGate(f.Cluster, nil), []protocol.ID{c.security}))
 					if err := h.listen(b.Context(), m.Addresses[0]); err != nil {
 						b.Fatal(err)
 					}

@@ -9,7 +9,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/pawl-bft/pawl/test/harness"
+	"github.com/pawl-bft/pawl/internal/testkit/harness"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 func TestMain(m *testing.M) { harness.Main(m) }
@@ -23,7 +24,7 @@ func messages(t *testing.T, log string, first int) (data []string) {
 			Index int
 			Data  []byte
 		}
-		must(t, json.Unmarshal([]byte(line), &entry))
+		require.NoError(t, json.Unmarshal([]byte(line), &entry))
 		if want := first + len(data); entry.Index != want {
 			t.Fatalf("the log has index %d where %d belongs", entry.Index, want)
 		}
@@ -34,7 +35,7 @@ func messages(t *testing.T, log string, first int) (data []string) {
 
 // submitLines starts a `pawl submit` that reads the lines from stdin.
 func submitLines(c *harness.Cluster, lines []string) *harness.Process {
-	return c.Command(strings.NewReader(strings.Join(lines, "\n")+"\n"), "submit", "--timeout", harness.Patience.String())
+	return c.Command(strings.NewReader(strings.Join(lines, "\n")+"\n"), "submit", "--timeout", require.Patience.String())
 }
 
 // wantPlaced requires that a log holds exactly what some submitters sent: each
@@ -60,12 +61,5 @@ func wantPlaced(t *testing.T, log []string, sent [][]string, printed []string) {
 	}
 	if len(taken) != len(log) {
 		t.Fatalf("%d lines were sent, and the log has %d", len(taken), len(log))
-	}
-}
-
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
 	}
 }

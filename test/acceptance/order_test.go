@@ -13,19 +13,20 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pawl-bft/pawl/test/harness"
+	"github.com/pawl-bft/pawl/internal/testkit/harness"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 // sourceLines returns real text, with its many empty and repeated lines.
 func sourceLines(t *testing.T, count int) (lines []string) {
 	t.Helper()
 	root, err := exec.Command("go", "env", "GOROOT").Output()
-	must(t, err)
+	require.NoError(t, err)
 	files, err := filepath.Glob(filepath.Join(strings.TrimSpace(string(root)), "src", "runtime", "*.go"))
-	must(t, err)
+	require.NoError(t, err)
 	for _, file := range files {
 		text, err := os.ReadFile(file)
-		must(t, err)
+		require.NoError(t, err)
 		if lines = append(lines, strings.Split(string(text), "\n")...); len(lines) >= count {
 			return lines[:count]
 		}

@@ -15,7 +15,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pawl-bft/pawl/test/harness"
+	"github.com/pawl-bft/pawl/internal/testkit/harness"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 func numbered(first, count, size int) (lines []string) {
@@ -30,13 +31,13 @@ func TestAStalledReaderHoldsUpNobody(t *testing.T) {
 	c := harness.New(t, harness.Options{})
 	c.Start()
 	r, w, err := os.Pipe()
-	must(t, err)
+	require.NoError(t, err)
 	defer r.Close()
 	follow := exec.Command(harness.Program(), "log", "--cluster", c.File, "--follow", "--json")
 	follow.Stdout = w
 	reader := harness.Spawn(t, follow)
-	must(t, w.Close())
-	must(t, r.SetReadDeadline(time.Now().Add(2*harness.Patience)))
+	require.NoError(t, w.Close())
+	require.NoError(t, r.SetReadDeadline(time.Now().Add(2*require.Patience)))
 	var output strings.Builder
 	lines := bufio.NewReader(r)
 	read := func(count int) {
@@ -71,14 +72,14 @@ func TestAReaderOfPrunedEntriesIsToldTheFirstKept(t *testing.T) {
 	c := harness.New(t, harness.Options{Init: []string{"--retain", "100", "--snapshot-interval", "64KiB"}})
 	c.Start()
 	var sent []string
-	harness.Await(t, "member 1 to prune", func() bool {
+	require.Eventually(t, "member 1 to prune", func() bool {
 		more := numbered(len(sent), 500, 200)
 		submitLines(c, more).Succeed()
 		sent = append(sent, more...)
 		return c.StatusOf(1).FirstIndex > 0
 	})
 	// Pruning goes on for a moment after the last message.
-	harness.Await(t, "a read from the index that the refusal names", func() bool {
+	require.Eventually(t, "a read from the index that the refusal names", func() bool {
 		first := int(c.StatusOf(1).FirstIndex)
 		refusal := c.Command(nil, "log", "--node", "1", "--from", "0").Fail("pruned")
 		kept := c.Command(nil, "log", "--node", "1", "--json", "--from", strconv.Itoa(first)).Wait()
@@ -104,7 +105,7 @@ func TestDamageIsNamedAndMended(t *testing.T) {
 		c.Converge()
 		victim.Stop()
 		harness.Must(t, "check", victim.Data)
-		must(t, damage(filepath.Join(victim.Data, segment)))
+		require.NoError(t, damage(filepath.Join(victim.Data, segment)))
 		if report := harness.Start(t, nil, "check", "--config", victim.Config).Fail("damaged"); !strings.Contains(report.Stdout, segment) {
 			t.Errorf("the check does not name %s:\n%s", segment, report.Stdout)
 		}

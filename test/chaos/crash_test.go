@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pawl-bft/pawl/test/harness"
+	"github.com/pawl-bft/pawl/internal/testkit/harness"
 )
 
 // blackout kills the nodes and their TPMs, all before it waits for any.

@@ -8,13 +8,14 @@ import (
 	"time"
 
 	"github.com/pawl-bft/pawl/client"
-	"github.com/pawl-bft/pawl/test/harness"
+	"github.com/pawl-bft/pawl/internal/testkit/harness"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 // awaitState waits until a member says what ails it.
 func (s *stage) awaitState(member int, state string) {
 	s.t.Helper()
-	harness.Await(s.t, "the state "+state, func() bool { return s.StatusOf(member).State == state })
+	require.Eventually(s.t, "the state "+state, func() bool { return s.StatusOf(member).State == state })
 }
 
 func TestFullDisk(t *testing.T) {
@@ -67,7 +68,7 @@ func TestOldDataFolderUnderLoad(t *testing.T) {
 		restore()
 		victim.Start()
 		var stranded bool
-		harness.Await(t, "the member to recover its stream or give up", func() bool {
+		require.Eventually(t, "the member to recover its stream or give up", func() bool {
 			m := s.StatusOf(3)
 			stranded = m.Gap != nil
 			return stranded || m.State == client.StateOrdering
@@ -103,7 +104,7 @@ func TestOldDataFolderAtRest(t *testing.T) {
 	c.Node(2).Stop()
 	signed := victim.TPM.Answered()
 	lonely := harness.Start(t, nil, "agree", "--config", victim.Config, "--protocol", "bo", "heard-by-nobody", "1")
-	harness.Await(t, "the victim to sign", func() bool { return victim.TPM.Answered() > signed })
+	require.Eventually(t, "the victim to sign", func() bool { return victim.TPM.Answered() > signed })
 	lonely.Kill()
 	victim.Stop()
 	restore()

@@ -23,7 +23,8 @@ import (
 	"github.com/pawl-bft/pawl/internal/cluster/config"
 	"github.com/pawl-bft/pawl/internal/format/wire"
 	"github.com/pawl-bft/pawl/internal/p2p"
-	"github.com/pawl-bft/pawl/test/harness"
+	"github.com/pawl-bft/pawl/internal/testkit/harness"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 // lies rewrite what a member says. Each may change the header, and returns the
@@ -39,7 +40,7 @@ type lies struct {
 func corrupt(t *testing.T, c *harness.Cluster, member int, l lies) (closeFront func()) {
 	t.Helper()
 	public, err := cluster.Load(c.File)
-	must(t, err)
+	require.NoError(t, err)
 	self, _ := public.Member(member)
 	hidden := self
 	hidden.Addresses = []ma.Multiaddr{hide(t, c, member)}
@@ -53,16 +54,16 @@ func corrupt(t *testing.T, c *harness.Cluster, member int, l lies) (closeFront f
 	}
 	for number, file := range keyFiles {
 		key, err := cluster.LoadKey(file)
-		must(t, err)
+		require.NoError(t, err)
 		h, err := p2p.NewClientHost(key)
-		must(t, err)
+		require.NoError(t, err)
 		t.Cleanup(func() { _ = h.Close() })
 		callers[h.ID()], numbers[h.ID()] = h, number
 	}
 	key, err := cluster.LoadKey(nodeKey(member))
-	must(t, err)
+	require.NoError(t, err)
 	front, err := p2p.NewMemberHost(t.Context(), p2p.MemberOptions{Cluster: public, Self: self, Key: key})
-	must(t, err)
+	require.NoError(t, err)
 	closeFront = sync.OnceFunc(func() { _ = front.Close() })
 	t.Cleanup(closeFront)
 
@@ -99,12 +100,12 @@ func hide(t *testing.T, c *harness.Cluster, member int) ma.Multiaddr {
 		moves = append(moves, address(i), address(spare+i))
 	}
 	text, err := os.ReadFile(c.File)
-	must(t, err)
+	require.NoError(t, err)
 	file := filepath.Join(t.TempDir(), "cluster.yaml")
-	must(t, os.WriteFile(file, []byte(strings.NewReplacer(moves...).Replace(string(text))), 0o600))
+	require.NoError(t, os.WriteFile(file, []byte(strings.NewReplacer(moves...).Replace(string(text))), 0o600))
 	c.Node(member).Flags = []string{"--cluster", file}
 	hidden, err := config.ParseAddress(address(spare + member - 1))
-	must(t, err)
+	require.NoError(t, err)
 	return hidden
 }
 

@@ -18,7 +18,8 @@ import (
 	"github.com/anishathalye/porcupine"
 
 	"github.com/pawl-bft/pawl/client"
-	"github.com/pawl-bft/pawl/test/harness"
+	"github.com/pawl-bft/pawl/internal/testkit/harness"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 const (
@@ -135,5 +136,5 @@ func judge(operations []porcupine.Operation) porcupine.CheckResult {
 			want, next := apply(state.(string), in.(call))
 			return out == want || out.(answer).outcome == unknown, next
 		},
-	}, operations, harness.Patience)
+	}, operations, require.Patience)
 }

@@ -16,7 +16,8 @@ import (
 	"github.com/pawl-bft/pawl/internal/cli/demo"
 	"github.com/pawl-bft/pawl/internal/format/wire"
 	"github.com/pawl-bft/pawl/internal/kv"
-	"github.com/pawl-bft/pawl/test/harness"
+	"github.com/pawl-bft/pawl/internal/testkit/harness"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 // tally counts the lies of each kind, to show that they were told.
@@ -79,7 +80,7 @@ func TestLyingMember(t *testing.T) {
 		},
 	})
 	s := begin(t, c, light)
-	harness.Await(t, "every kind of lie", func() bool { return len(count.counts()) == kindsOfLie })
+	require.Eventually(t, "every kind of lie", func() bool { return len(count.counts()) == kindsOfLie })
 	s.endure(pick(2*time.Second, 20*time.Second))
 	t.Log("lies told:", count.counts())
 
@@ -87,9 +88,9 @@ func TestLyingMember(t *testing.T) {
 	c.Node(liar).Stop()
 	closeFront()
 	stop, err := demo.VoteTwice(t.Context(), c.Node(liar).Config, s.StatusOf(1).Instance+1)
-	must(t, err)
-	defer func() { must(t, stop()) }()
-	harness.Await(t, "the conviction", func() bool { return slices.Equal(s.Status().Convicted(), []int{liar}) })
+	require.NoError(t, err)
+	defer func() { require.NoError(t, stop()) }()
+	require.Eventually(t, "the conviction", func() bool { return slices.Equal(s.Status().Convicted(), []int{liar}) })
 	s.finish(liar)
 }
 
@@ -123,10 +124,10 @@ func TestCatchingUpPastPruningAndFalseChunks(t *testing.T) {
 		value := func(i int) []byte { return bytes.Repeat([]byte{byte(round), byte(i)}, 400<<10) }
 		const values = 8
 		for i := range values {
-			must(t, store.Put(t.Context(), fmt.Sprint("large", i), value(i)))
+			require.NoError(t, store.Put(t.Context(), fmt.Sprint("large", i), value(i)))
 		}
 		size := s.StatusOf(2).Size
-		harness.Await(t, "the others to prune", func() bool { return min(s.StatusOf(1).FirstIndex, s.StatusOf(2).FirstIndex) > size })
+		require.Eventually(t, "the others to prune", func() bool { return min(s.StatusOf(1).FirstIndex, s.StatusOf(2).FirstIndex) > size })
 
 		c.Node(sleeper).Start()
 		t.Logf("it caught up in %s", s.Converge().Round(time.Millisecond))
@@ -139,7 +140,7 @@ func TestCatchingUpPastPruningAndFalseChunks(t *testing.T) {
 		c.Node(2).Kill()
 		for i := range values {
 			got, err := store.Get(t.Context(), fmt.Sprint("large", i))
-			if must(t, err); !bytes.Equal(got, value(i)) {
+			if require.NoError(t, err); !bytes.Equal(got, value(i)) {
 				t.Fatalf("value %d came through the snapshot changed", i)
 			}
 		}
@@ -148,6 +149,6 @@ func TestCatchingUpPastPruningAndFalseChunks(t *testing.T) {
 	}
 	// A member that has just taken a snapshot holds nothing from before it.
 	size := s.StatusOf(2).Size
-	harness.Await(t, "a log to compare", func() bool { return s.StatusOf(2).Size > size+retained })
+	require.Eventually(t, "a log to compare", func() bool { return s.StatusOf(2).Size > size+retained })
 	s.finish()
 }

@@ -10,7 +10,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pawl-bft/pawl/test/harness"
+	"github.com/pawl-bft/pawl/internal/testkit/harness"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 func TestMain(m *testing.M) { harness.Main(m) }
@@ -55,8 +56,8 @@ func begin(t *testing.T, c *harness.Cluster, rate int) *stage {
 func (s *stage) progress() time.Duration {
 	s.t.Helper()
 	sent, now := s.stream.sent.Load(), s.history.now()
-	return harness.Await(s.t, "the cluster to order", func() bool {
-		must(s.t, s.stream.pipeline.Err())
+	return require.Eventually(s.t, "the cluster to order", func() bool {
+		require.NoError(s.t, s.stream.pipeline.Err())
 		return s.stream.acknowledged.Load() > sent && s.history.latestAnswered.Load() > now
 	})
 }
@@ -100,11 +101,4 @@ func (s *stage) finish(convicts ...int) {
 		}
 	}
 	s.stream.check(s.Cluster)
-}
-
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
 }

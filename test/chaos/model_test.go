@@ -9,7 +9,7 @@ import (
 
 	"github.com/anishathalye/porcupine"
 
-	"github.com/pawl-bft/pawl/test/harness"
+	"github.com/pawl-bft/pawl/internal/testkit/harness"
 )
 
 type verb string

@@ -7,7 +7,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pawl-bft/pawl/test/harness"
+	"github.com/pawl-bft/pawl/internal/testkit/harness"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 const healingBound = 5 * time.Second
@@ -15,7 +16,7 @@ const healingBound = 5 * time.Second
 // awaitCut waits until both members have given up their link.
 func (s *stage) awaitCut(a, b int) {
 	s.t.Helper()
-	harness.Await(s.t, "the link to be dropped", func() bool {
+	require.Eventually(s.t, "the link to be dropped", func() bool {
 		return !slices.Contains(s.StatusOf(a).Linked, b) && !slices.Contains(s.StatusOf(b).Linked, a)
 	})
 }

@@ -14,7 +14,8 @@ import (
 	"time"
 
 	"github.com/pawl-bft/pawl/client"
-	"github.com/pawl-bft/pawl/test/harness"
+	"github.com/pawl-bft/pawl/internal/testkit/harness"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 const messageSize = 1 << 10
@@ -73,7 +74,7 @@ func startStream(t *testing.T, c *client.Client, rate int) *stream {
 func (s *stream) stop() {
 	s.t.Helper()
 	s.halt()
-	must(s.t, s.pipeline.Close())
+	require.NoError(s.t, s.pipeline.Close())
 }
 
 // check requires that the members that are up hold one log, with each message
@@ -81,7 +82,7 @@ func (s *stream) stop() {
 func (s *stream) check(c *harness.Cluster) {
 	s.t.Helper()
 	checkpoint, err := s.client.Checkpoint(s.t.Context())
-	must(s.t, err)
+	require.NoError(s.t, err)
 	var from uint64
 	if s.retained != 0 {
 		from = checkpoint.Size - s.retained
@@ -104,7 +105,7 @@ func (s *stream) checkMember(member int, from uint64) (sum string) {
 	next, _ := slices.BinarySearch(s.indexes, from)
 	hash := sha256.New()
 	for entry, err := range s.client.Read(s.t.Context(), client.ReadOptions{Member: member, From: from}) {
-		must(s.t, err)
+		require.NoError(s.t, err)
 		fmt.Fprintln(hash, entry.Index, entry.Kind, len(entry.Data))
 		if entry.Kind != client.Message {
 			hash.Write(entry.Data)

@@ -12,7 +12,8 @@ import (
 	"testing"
 
 	"github.com/pawl-bft/pawl/client"
-	"github.com/pawl-bft/pawl/test/harness"
+	"github.com/pawl-bft/pawl/internal/testkit/harness"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 // enrolHost makes a host on a TPM, and returns its node and its member file.
@@ -58,8 +59,8 @@ func TestGrowReplaceAndShrinkUnderLoad(t *testing.T) {
 	gone := c.Node(2)
 	gone.Kill()
 	gone.TPM.Kill()
-	must(t, os.RemoveAll(filepath.Dir(gone.Config)))
-	must(t, os.Remove(gone.TPM.State))
+	require.NoError(t, os.RemoveAll(filepath.Dir(gone.Config)))
+	require.NoError(t, os.Remove(gone.TPM.State))
 	l.progress()
 	seat(t, c, "replace", 2)
 	l.progress()
@@ -102,7 +103,7 @@ func TestGrowReplaceAndShrinkUnderLoad(t *testing.T) {
 	for _, n := range removed {
 		n.AwaitLog("it has been removed")
 	}
-	harness.Await(t, "member 1 to be alone", func() bool { s := c.StatusOf(1); return s.Reachable && len(s.Linked) == 0 })
+	require.Eventually(t, "member 1 to be alone", func() bool { s := c.StatusOf(1); return s.Reachable && len(s.Linked) == 0 })
 	size := c.StatusOf(1).Size
 	c.Command(nil, "submit", "--timeout", "2s", "in vain").Fail()
 	if s := c.StatusOf(1); s.Size != size || len(s.Linked) != 0 || s.State == client.StateOrdering {
@@ -115,7 +116,7 @@ func TestNewcomerAfterPruning(t *testing.T) {
 	c.Start()
 	c.Must("kv", "put", "early", "value")
 	large := save(t, "large", strings.Repeat("x", 1<<20))
-	harness.Await(t, "all members to prune", func() bool {
+	require.Eventually(t, "all members to prune", func() bool {
 		c.Must("submit", "--file", large, "--file", large, "--file", large, "--file", large)
 		c.Command(strings.NewReader(strings.Repeat("small\n", 60)), "submit").Succeed()
 		return !slices.ContainsFunc(c.Status().Members, func(m client.MemberStatus) bool { return m.FirstIndex == 0 })

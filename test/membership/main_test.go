@@ -16,22 +16,16 @@ import (
 	"testing"
 
 	"github.com/pawl-bft/pawl/client"
-	"github.com/pawl-bft/pawl/test/harness"
+	"github.com/pawl-bft/pawl/internal/testkit/harness"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 func TestMain(m *testing.M) { harness.Main(m) }
 
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
 func read(t *testing.T, path string) string {
 	t.Helper()
 	b, err := os.ReadFile(path)
-	must(t, err)
+	require.NoError(t, err)
 	return string(b)
 }
 
@@ -39,14 +33,14 @@ func read(t *testing.T, path string) string {
 func save(t *testing.T, name, content string) string {
 	t.Helper()
 	path := filepath.Join(t.TempDir(), name)
-	must(t, os.WriteFile(path, []byte(content), 0o600))
+	require.NoError(t, os.WriteFile(path, []byte(content), 0o600))
 	return path
 }
 
 // member starts `pawl member COMMAND` on the cluster.
 func member(t *testing.T, c *harness.Cluster, command string, args ...string) *harness.Process {
 	t.Helper()
-	return harness.Start(t, nil, append([]string{"member", command, "--cluster", c.File, "--timeout", harness.Patience.String()}, args...)...)
+	return harness.Start(t, nil, append([]string{"member", command, "--cluster", c.File, "--timeout", require.Patience.String()}, args...)...)
 }
 
 // load submits distinct messages without a break, and remembers their indexes.
@@ -94,7 +88,7 @@ func (l *load) count() int {
 func (l *load) progress() {
 	l.t.Helper()
 	goal := l.count() + 40
-	harness.Await(l.t, "the load to make progress", func() bool { return l.count() >= goal || l.t.Failed() })
+	require.Eventually(l.t, "the load to make progress", func() bool { return l.count() >= goal || l.t.Failed() })
 	if l.t.Failed() {
 		l.t.FailNow()
 	}
@@ -118,7 +112,7 @@ func (l *load) check(log string) (changes int) {
 			Data  []byte
 			Kind  string
 		}
-		must(l.t, json.Unmarshal([]byte(line), &e))
+		require.NoError(l.t, json.Unmarshal([]byte(line), &e))
 		if e.Kind == "change" {
 			changes++
 		} else if index, ok := l.acknowledged[string(e.Data)]; ok && index == e.Index {

@@ -10,7 +10,8 @@ import (
 	"testing"
 
 	"github.com/pawl-bft/pawl/client"
-	"github.com/pawl-bft/pawl/test/harness"
+	"github.com/pawl-bft/pawl/internal/testkit/harness"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 func withoutJournals(t *testing.T) (*harness.Cluster, *load) {
@@ -47,7 +48,7 @@ func cycle(t *testing.T, c *harness.Cluster, l *load, members, renewed []int) {
 	for _, number := range members {
 		tpm := c.Node(number).TPM
 		answered := tpm.Answered()
-		harness.Await(t, "each member to sign", func() bool { return tpm.Answered() > answered+wholeSignature })
+		require.Eventually(t, "each member to sign", func() bool { return tpm.Answered() > answered+wholeSignature })
 	}
 	cut(c, members...)
 	restore(c, members...)
@@ -138,7 +139,7 @@ func TestRestartWithoutAMemberThatIsGone(t *testing.T) {
 	member(t, c, "restart", "3", "--yes").Fail("needs no restart")
 	cut(c, 1, 2, 3)
 	restore(c, 1, 2)
-	harness.Await(t, "the members to wait for a restart", func() bool {
+	require.Eventually(t, "the members to wait for a restart", func() bool {
 		return strings.Contains(c.StatusOf(1).Reason, "pawl member restart") && strings.Contains(c.StatusOf(2).Reason, "pawl member restart")
 	})
 	member(t, c, "remove", "3").Fail("cannot order")
@@ -169,7 +170,7 @@ func TestAdminsRejoinAJournaledMember(t *testing.T) {
 	member(t, c, "rejoin", "3").Fail("does not answer")
 	harness.Must(t, "wormhole", "sign", "--force", "--tpm", n.TPM.Address(), "--dir", filepath.Join(filepath.Dir(n.Config), "wormhole"), c.File)
 	n.Start()
-	harness.Await(t, "member 3 to report its gap", func() bool { return c.StatusOf(3).Gap != nil })
+	require.Eventually(t, "member 3 to report its gap", func() bool { return c.StatusOf(3).Gap != nil })
 	l.progress()
 	if s := c.StatusOf(3); s.State == client.StateOrdering || s.Stream != 3 || !strings.Contains(s.Reason, "pawl member rejoin 3") {
 		t.Fatalf("without the admins, member 3 is %+v", s)

@@ -17,9 +17,10 @@ import (
 	"github.com/pawl-bft/pawl/internal/cluster"
 	"github.com/pawl-bft/pawl/internal/cluster/enrol"
 	"github.com/pawl-bft/pawl/internal/cluster/signer"
+	"github.com/pawl-bft/pawl/internal/testkit/harness"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 	"github.com/pawl-bft/pawl/internal/testkit/swtpm"
 	"github.com/pawl-bft/pawl/internal/testkit/swtpm/swtpmtest"
-	"github.com/pawl-bft/pawl/test/harness"
 	"github.com/pawl-bft/pawl/wormhole/tpm"
 )
 
@@ -74,19 +75,19 @@ func refusals(t *testing.T, s *site, spare *swtpm.Process) {
 func applicant(t *testing.T, p *swtpm.Process, hierarchy tpm2.TPMHandle, edit func(*enrol.File)) (enrol.File, string) {
 	t.Helper()
 	dial, err := tpm.ParseAddress(p.Address())
-	must(t, err)
+	require.NoError(t, err)
 	dir := t.TempDir()
 	identity, err := tpm.Provision(t.Context(), tpm.Config{Dial: func(ctx context.Context) (tpm.Conn, error) {
 		conn, err := dial(ctx)
 		return inHierarchy{conn, hierarchy}, err
 	}}, dir, false)
-	must(t, err)
-	t.Cleanup(func() { must(t, tpm.Remove(context.Background(), tpm.Config{Dial: dial}, dir)) })
+	require.NoError(t, err)
+	t.Cleanup(func() { require.NoError(t, tpm.Remove(context.Background(), tpm.Config{Dial: dial}, dir)) })
 	w, err := tpm.Open(t.Context(), tpm.Config{Dial: dial}, dir)
-	must(t, err)
-	defer func() { must(t, w.Close()) }()
+	require.NoError(t, err)
+	defer func() { require.NoError(t, w.Close()) }()
 	e, err := w.Endorsement(t.Context())
-	must(t, err)
+	require.NoError(t, err)
 
 	key := cluster.NewKey()
 	f := enrol.File{
@@ -104,7 +105,7 @@ func applicant(t *testing.T, p *swtpm.Process, hierarchy tpm2.TPMHandle, edit fu
 	claim := sha256.Sum256(fields)
 	f.Signature = ed25519.Sign(key, claim[:])
 	f.Standing, err = w.Standing(t.Context(), claim)
-	must(t, err)
+	require.NoError(t, err)
 	return f, dir
 }
 

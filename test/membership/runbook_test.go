@@ -13,9 +13,11 @@ import (
 	"testing"
 
 	"github.com/pawl-bft/pawl/client"
+	"github.com/pawl-bft/pawl/internal/testkit/clustertest"
+	"github.com/pawl-bft/pawl/internal/testkit/harness"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 	"github.com/pawl-bft/pawl/internal/testkit/swtpm"
 	"github.com/pawl-bft/pawl/internal/testkit/swtpm/swtpmtest"
-	"github.com/pawl-bft/pawl/test/harness"
 )
 
 const organiser = 0
@@ -104,7 +106,7 @@ func (s *site) serve(host int, script string) {
 func (s *site) cutPower(hosts ...int) {
 	for _, host := range hosts {
 		s.nodes[host].Kill()
-		must(s.t, s.tpms[host].Restart(s.t.Context()))
+		require.NoError(s.t, s.tpms[host].Restart(s.t.Context()))
 	}
 }
 
@@ -113,24 +115,24 @@ func TestRunbook(t *testing.T) {
 	s := &site{t: t, root: t.TempDir(), network: harness.NewNetwork(t, 3), tpms: map[int]*swtpm.Process{}, nodes: map[int]*harness.Process{}}
 	s.sections = slices.DeleteFunc(strings.Split(read(t, "../../docs/runbook.md"), "\n## "), func(section string) bool { return !shellBlock.MatchString(section) })
 	for host := range 4 {
-		must(t, os.Mkdir(s.path(host, ""), 0o700))
+		require.NoError(t, os.Mkdir(s.path(host, ""), 0o700))
 		if host != organiser {
 			s.tpms[host] = maker.Start(t)
 		}
 	}
-	must(t, os.Mkdir(filepath.Join(s.root, "bin"), 0o700))
-	must(t, os.WriteFile(filepath.Join(s.root, "bin", "scp"), []byte(scp), 0o700))
-	must(t, os.Symlink(harness.Program(), filepath.Join(s.root, "bin", "pawl")))
-	must(t, os.WriteFile(s.path(organiser, "makers.pem"), maker.Certificates(t), 0o600))
+	require.NoError(t, os.Mkdir(filepath.Join(s.root, "bin"), 0o700))
+	require.NoError(t, os.WriteFile(filepath.Join(s.root, "bin", "scp"), []byte(scp), 0o700))
+	require.NoError(t, os.Symlink(harness.Program(), filepath.Join(s.root, "bin", "pawl")))
+	require.NoError(t, os.WriteFile(s.path(organiser, "makers.pem"), maker.Certificates(t), 0o600))
 
 	s.follow("Form the cluster", nil)
-	c := harness.OpenClient(t, s.path(organiser, "cluster.yaml"), s.path(organiser, "client.key"))
+	c := clustertest.OpenClient(t, s.path(organiser, "cluster.yaml"), s.path(organiser, "client.key"))
 	// healthy requires the members to be attested and ordering, and to hold the first entry and a new one.
 	healthy := func(members int) {
 		t.Helper()
 		index, err := c.Submit(t.Context(), []byte("again"))
-		must(t, err)
-		harness.Await(t, "all members to order", func() bool {
+		require.NoError(t, err)
+		require.Eventually(t, "all members to order", func() bool {
 			status := c.Status(t.Context()).Members
 			return len(status) == members && !slices.ContainsFunc(status, func(m client.MemberStatus) bool {
 				return m.State != client.StateOrdering || !m.Attested || m.CosignedSize <= index
@@ -147,7 +149,7 @@ func TestRunbook(t *testing.T) {
 	s.follow("Back up", nil)
 
 	s.cutPower(2)
-	must(t, os.RemoveAll(s.path(2, "node")))
+	require.NoError(t, os.RemoveAll(s.path(2, "node")))
 	s.follow("A disk is lost", nil)
 	healthy(3)
 
@@ -165,7 +167,7 @@ func TestRunbook(t *testing.T) {
 	s.cutPower(1, 2, 3)
 	s.follow("A member never returns from a blackout", func(block string) {
 		if strings.Contains(block, "member restart") {
-			harness.Await(t, "status to ask for the restart", func() bool {
+			require.Eventually(t, "status to ask for the restart", func() bool {
 				return strings.Count(s.shell(organiser, "pawl status --cluster cluster.yaml").Wait().Stdout, "pawl member restart") == 2
 			})
 		}

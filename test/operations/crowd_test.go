@@ -26,7 +26,9 @@ import (
 	"github.com/pawl-bft/pawl/internal/format/limit"
 	"github.com/pawl-bft/pawl/internal/format/wire"
 	"github.com/pawl-bft/pawl/internal/p2p"
-	"github.com/pawl-bft/pawl/test/harness"
+	"github.com/pawl-bft/pawl/internal/testkit/clustertest"
+	"github.com/pawl-bft/pawl/internal/testkit/harness"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 // site is a cluster on hosts of its own, which the test reaches from one address
@@ -64,7 +66,7 @@ func TestCrowdIsServedWhileAMemberGetsBackIn(t *testing.T) {
 		const crowd = 500
 		clients := make([]*client.Client, crowd)
 		for i := range clients {
-			clients[i] = harness.OpenClient(t, s.file, s.Key)
+			clients[i] = clustertest.OpenClient(t, s.file, s.Key)
 		}
 		all := func(do func(i int, c *client.Client) error, meanwhile func()) {
 			t.Helper()
@@ -106,7 +108,7 @@ func TestCrowdIsServedWhileAMemberGetsBackIn(t *testing.T) {
 		}
 		// Now nothing is ordered without member 3.
 		s.Node(2).Kill()
-		s.Must("submit", "--timeout", harness.Patience.String(), "last")
+		s.Must("submit", "--timeout", require.Patience.String(), "last")
 	})
 }
 
@@ -127,7 +129,7 @@ func TestBadInputIsDroppedWithMemoryFlat(t *testing.T) {
 				t.Fatal(err)
 			}
 			// The slack is for a link that is being dialled, or a task under way.
-			harness.Await(t, "the member to let go", func() bool {
+			require.Eventually(t, "the member to let go", func() bool {
 				return s.monitor.value(t, "go_goroutines") < goroutines+15 && s.monitor.value(t, "process_open_fds") < files+10
 			})
 			return live()
@@ -156,7 +158,7 @@ func prefix(header, body uint32) []byte {
 
 // sendBadStreams connects as a writer would, and then breaks the protocol.
 func (s site) sendBadStreams(ctx context.Context, all *errgroup.Group) {
-	c, key := must(cluster.Load(s.file)), must(cluster.LoadKey(s.Key))
+	c, key := require.Value(cluster.Load(s.file)), require.Value(cluster.LoadKey(s.Key))
 	const submit = "\x0a\x00"
 	inputs := map[string][]byte{
 		"an oversized header":     prefix(1<<31, 0),
@@ -169,7 +171,7 @@ func (s site) sendBadStreams(ctx context.Context, all *errgroup.Group) {
 	}
 	for range 25 {
 		all.Go(func() error {
-			host := must(p2p.NewClientHost(key))
+			host := require.Value(p2p.NewClientHost(key))
 			defer host.Close()
 			var streams errgroup.Group
 			for name, input := range inputs {
@@ -223,7 +225,7 @@ type deadlined interface {
 
 func expectDrop(name string, conn deadlined, input []byte) error {
 	defer conn.Close()
-	deadline := time.Now().Add(harness.Patience)
+	deadline := time.Now().Add(require.Patience)
 	_ = conn.SetDeadline(deadline)
 	_, _ = conn.Write(input) // The member need not read it all.
 	if _, err := io.Copy(io.Discard, conn); errors.Is(err, os.ErrDeadlineExceeded) || time.Now().After(deadline) {

@@ -13,21 +13,15 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/pawl-bft/pawl/test/harness"
+	"github.com/pawl-bft/pawl/internal/testkit/harness"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 const checkout = "../.."
 
 func TestMain(m *testing.M) { harness.Main(m) }
 
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
-
-func read(path string) string { return string(must(os.ReadFile(path))) }
+func read(path string) string { return string(require.Value(os.ReadFile(path))) }
 
 func write(t *testing.T, path, text string) {
 	t.Helper()
@@ -57,13 +51,13 @@ type monitor string
 func (m monitor) get(t *testing.T, path string) (status int, body string) {
 	t.Helper()
 	// A transport of its own takes no proxy from the environment.
-	c := http.Client{Transport: &http.Transport{DisableKeepAlives: true}, Timeout: harness.Patience}
-	response, err := c.Do(must(http.NewRequestWithContext(t.Context(), http.MethodGet, "http://"+string(m)+path, nil)))
+	c := http.Client{Transport: &http.Transport{DisableKeepAlives: true}, Timeout: require.Patience}
+	response, err := c.Do(require.Value(http.NewRequestWithContext(t.Context(), http.MethodGet, "http://"+string(m)+path, nil)))
 	if err != nil {
 		t.Fatal(err)
 	}
 	defer response.Body.Close()
-	return response.StatusCode, string(must(io.ReadAll(response.Body)))
+	return response.StatusCode, string(require.Value(io.ReadAll(response.Body)))
 }
 
 // value returns one series, named as /metrics prints it.
@@ -72,7 +66,7 @@ func (m monitor) value(t *testing.T, series string) float64 {
 	_, text := m.get(t, "/metrics")
 	for line := range strings.Lines(text) {
 		if value, ok := strings.CutPrefix(line, series+" "); ok {
-			return must(strconv.ParseFloat(strings.TrimSpace(value), 64))
+			return require.Value(strconv.ParseFloat(strings.TrimSpace(value), 64))
 		}
 	}
 	t.Fatalf("no %s in\n%s", series, text)
@@ -81,5 +75,5 @@ func (m monitor) value(t *testing.T, series string) float64 {
 
 func (m monitor) await(t *testing.T, series string, want float64) {
 	t.Helper()
-	harness.Await(t, series+" to be "+strconv.FormatFloat(want, 'f', -1, 64), func() bool { return m.value(t, series) == want })
+	require.Eventually(t, series+" to be "+strconv.FormatFloat(want, 'f', -1, 64), func() bool { return m.value(t, series) == want })
 }

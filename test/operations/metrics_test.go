@@ -13,7 +13,8 @@ import (
 	"testing"
 
 	"github.com/pawl-bft/pawl/internal/cluster/setup"
-	"github.com/pawl-bft/pawl/test/harness"
+	"github.com/pawl-bft/pawl/internal/testkit/harness"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 func monitorOf(c *harness.Cluster, member int) monitor {
@@ -26,14 +27,14 @@ func TestMonitorFollowsTheCluster(t *testing.T) {
 	one := monitorOf(c, 1)
 	expect := func(path string, status int, phrase string) {
 		t.Helper()
-		harness.Await(t, fmt.Sprintf("%s to give %d and %q", path, status, phrase), func() bool {
+		require.Eventually(t, fmt.Sprintf("%s to give %d and %q", path, status, phrase), func() bool {
 			got, body := one.get(t, path)
 			return got == status && strings.Contains(body, phrase)
 		})
 	}
 	grown := func(series string) {
 		t.Helper()
-		harness.Await(t, series+" to grow", func() bool { return one.value(t, series) > 0 })
+		require.Eventually(t, series+" to grow", func() bool { return one.value(t, series) > 0 })
 	}
 
 	c.Start(1)
@@ -65,15 +66,15 @@ func TestMonitorFollowsTheCluster(t *testing.T) {
 	} {
 		grown(series)
 	}
-	harness.Await(t, "a second round to show", func() bool {
+	require.Eventually(t, "a second round to show", func() bool {
 		return one.value(t, "pawl_instance_rounds_sum") > one.value(t, "pawl_instance_rounds_count")
 	})
-	harness.Await(t, "a flash write for each signature", func() bool {
+	require.Eventually(t, "a flash write for each signature", func() bool {
 		return one.value(t, "pawl_wormhole_flash_writes_total") == one.value(t, "pawl_wormhole_sign_seconds_count")
 	})
 
 	c.Node(1).TPM.Kill()
-	late := c.Command(nil, "submit", "--timeout", harness.Patience.String(), "late")
+	late := c.Command(nil, "submit", "--timeout", require.Patience.String(), "late")
 	expect("/readyz", http.StatusServiceUnavailable, "waiting for its wormhole")
 	grown("pawl_wormhole_failures_total")
 	expect("/healthz", http.StatusOK, "ok")

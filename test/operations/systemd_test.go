@@ -17,8 +17,9 @@ import (
 	"time"
 
 	"github.com/pawl-bft/pawl/internal/cluster/setup"
-	"github.com/pawl-bft/pawl/internal/cluster/setup/setuptest"
-	"github.com/pawl-bft/pawl/test/harness"
+	"github.com/pawl-bft/pawl/internal/testkit/harness"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
+	"github.com/pawl-bft/pawl/internal/testkit/setuptest"
 )
 
 // unit returns a unit's text with its folders below root, and its programs here.
@@ -52,7 +53,7 @@ func TestSystemdAcceptsTheUnits(t *testing.T) {
 // unit's type says.
 func TestUnitsStartAMemberThatSaysWhenItIsReady(t *testing.T) {
 	t.Parallel()
-	root := must(os.MkdirTemp("", "")) //nolint:usetesting // A socket's path must be short.
+	root := require.Value(os.MkdirTemp("", "")) //nolint:usetesting // A socket's path must be short.
 	t.Cleanup(func() { _ = os.RemoveAll(root) })
 	for _, dir := range []string{"lib-pawl", "lib-pawl-swtpm/node1", "run-pawl-swtpm/node1"} {
 		if err := os.MkdirAll(filepath.Join(root, dir), 0o700); err != nil {
@@ -60,17 +61,17 @@ func TestUnitsStartAMemberThatSaysWhenItIsReady(t *testing.T) {
 		}
 	}
 	harness.Spawn(t, execStart(t, "pawl-swtpm@.service", root)).Succeed()
-	pid := must(strconv.Atoi(strings.TrimSpace(read(root + "/run-pawl-swtpm/node1/pid"))))
+	pid := require.Value(strconv.Atoi(strings.TrimSpace(read(root + "/run-pawl-swtpm/node1/pid"))))
 	t.Cleanup(func() { _ = syscall.Kill(pid, syscall.SIGKILL) })
 	port := setuptest.BasePort(t)
 	harness.Must(t, "init", "--dir", root+"/lib-pawl", "--base-port", strconv.Itoa(port), "--tpm", "unix:"+root+"/run-pawl-swtpm/node1/socket")
 
-	notices := must(net.ListenUnixgram("unixgram", &net.UnixAddr{Name: root + "/notify"}))
+	notices := require.Value(net.ListenUnixgram("unixgram", &net.UnixAddr{Name: root + "/notify"}))
 	defer notices.Close()
 	expect := func(want string) {
 		t.Helper()
 		b := make([]byte, 256)
-		_ = notices.SetDeadline(time.Now().Add(harness.Patience))
+		_ = notices.SetDeadline(time.Now().Add(require.Patience))
 		if n, err := notices.Read(b); err != nil || string(b[:n]) != want {
 			t.Fatalf("got the notice %q, want %q: %v", b[:max(n, 0)], want, err)
 		}

@@ -16,7 +16,8 @@ import (
 	"time"
 
 	"github.com/pawl-bft/pawl/client"
-	"github.com/pawl-bft/pawl/test/harness"
+	"github.com/pawl-bft/pawl/internal/testkit/harness"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 const (
@@ -146,7 +147,7 @@ func (r *run) timings() (startUp, read time.Duration) {
 		n.Stop()
 		began := time.Now()
 		n.Start()
-		harness.Await(r.t, "the node to hold its log", func() bool { return r.StatusOf(n.Number).Size == r.size })
+		require.Eventually(r.t, "the node to hold its log", func() bool { return r.StatusOf(n.Number).Size == r.size })
 		starts = append(starts, time.Since(began).Round(time.Millisecond))
 		r.Converge()
 	}

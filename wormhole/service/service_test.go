@@ -12,50 +12,44 @@ import (
 	"sync"
 	"testing"
 
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 	"github.com/pawl-bft/pawl/wormhole"
 	"github.com/pawl-bft/pawl/wormhole/soft"
 	"github.com/pawl-bft/pawl/wormhole/wormholetest"
 )
 
-func must(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
 // socketPath is shorter than t.TempDir's, which holds the test's name.
 func socketPath(t testing.TB) string {
 	dir, err := os.MkdirTemp("", "pawl")
-	must(t, err)
-	t.Cleanup(func() { must(t, os.RemoveAll(dir)) })
+	require.NoError(t, err)
+	t.Cleanup(func() { require.NoError(t, os.RemoveAll(dir)) })
 	return filepath.Join(dir, "sock")
 }
 
 func provision(t testing.TB, journal bool) (string, soft.Identity) {
 	dir := t.TempDir()
 	id, err := soft.Provision(dir, journal)
-	must(t, err)
+	require.NoError(t, err)
 	return dir, id
 }
 
 func serve(t testing.TB, dir, path string) (stop func()) {
 	w, err := soft.Open(dir)
-	must(t, err)
+	require.NoError(t, err)
 	l, err := Listen(path, -1)
-	must(t, err)
+	require.NoError(t, err)
 	ctx, cancel := context.WithCancel(t.Context())
 	done := make(chan error)
 	go func() { done <- errors.Join(Serve(ctx, l, w, w.Identity().Bytes()), w.Close()) }()
-	stop = sync.OnceFunc(func() { cancel(); must(t, <-done) })
+	stop = sync.OnceFunc(func() { cancel(); require.NoError(t, <-done) })
 	t.Cleanup(stop)
 	return stop
 }
 
 func dial(t testing.TB, path string) *Client {
 	c, err := Dial(t.Context(), path)
-	must(t, err)
-	t.Cleanup(func() { must(t, c.Close()) })
+	require.NoError(t, err)
+	t.Cleanup(func() { require.NoError(t, c.Close()) })
 	return c
 }
 
@@ -80,7 +74,7 @@ func TestCrashedClientGetsItsCertificateBack(t *testing.T) {
 	for i := range certs {
 		c := dial(t, path)
 		cert, err := c.Sign(t.Context(), id.Origin(), wormholetest.Digest(1))
-		must(t, errors.Join(err, c.Close()))
+		require.NoError(t, errors.Join(err, c.Close()))
 		certs[i] = cert.Bytes()
 	}
 	if !bytes.Equal(certs[0], certs[1]) {
@@ -107,24 +101,24 @@ func TestAnotherWormholeOnTheSocketIsRefused(t *testing.T) {
 func TestListen(t *testing.T) {
 	path := socketPath(t)
 	stale, err := net.ListenUnix("unix", &net.UnixAddr{Name: path})
-	must(t, err)
+	require.NoError(t, err)
 	stale.SetUnlinkOnClose(false)
-	must(t, stale.Close())
+	require.NoError(t, stale.Close())
 	for group, want := range map[int]os.FileMode{-1: 0o600, os.Getgid(): 0o660} {
 		l, err := Listen(path, group)
-		must(t, err)
+		require.NoError(t, err)
 		if info, err := os.Stat(path); err != nil || info.Mode().Perm() != want {
 			t.Errorf("got %v, %v; want mode %v", info, err, want)
 		}
 		if _, err := Listen(path, group); err == nil {
 			t.Error("took over a live socket")
 		}
-		must(t, l.Close())
+		require.NoError(t, l.Close())
 	}
 	if left, _ := os.ReadDir(filepath.Dir(path)); len(left) > 0 {
 		t.Errorf("left %v", left)
 	}
-	must(t, os.WriteFile(path, nil, 0o600))
+	require.NoError(t, os.WriteFile(path, nil, 0o600))
 	if _, err := Listen(path, -1); err == nil {
 		t.Error("replaced a file")
 	}
@@ -136,11 +130,11 @@ func TestGarbageEndsOnlyItsConnection(t *testing.T) {
 	serve(t, dir, path)
 	for _, garbage := range []string{"\xff\xff\x01\x02", "\x00\x02\x02\x01", "\x00\x00\x01\x01"} {
 		conn, err := net.Dial("unix", path)
-		must(t, err)
+		require.NoError(t, err)
 		_, err = io.WriteString(conn, garbage)
-		must(t, err)
+		require.NoError(t, err)
 		_, err = io.ReadAll(conn)
-		must(t, errors.Join(err, conn.Close()))
+		require.NoError(t, errors.Join(err, conn.Close()))
 	}
 	if mark, err := dial(t, path).Mark(t.Context()); err != nil || mark != id.Origin() {
 		t.Errorf("got %s, %v", mark, err)
@@ -150,15 +144,15 @@ func TestGarbageEndsOnlyItsConnection(t *testing.T) {
 func FuzzMessage(f *testing.F) {
 	dir, id := provision(f, true)
 	w, err := soft.Open(dir)
-	must(f, err)
-	f.Cleanup(func() { must(f, w.Close()) })
+	require.NoError(f, err)
+	f.Cleanup(func() { require.NoError(f, w.Close()) })
 	for _, m := range []message{
 		{kind: askMark},
 		{askSign, append(appendMark(nil, id.Origin()), make([]byte, 32)...)},
 		failure(errors.New("\x1b[2J")),
 	} {
 		var b bytes.Buffer
-		must(f, m.write(&b))
+		require.NoError(f, m.write(&b))
 		f.Add(b.Bytes())
 	}
 	f.Fuzz(func(t *testing.T, b []byte) {

@@ -9,22 +9,16 @@ import (
 	"path/filepath"
 	"testing"
 
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 	"github.com/pawl-bft/pawl/wormhole"
 	"github.com/pawl-bft/pawl/wormhole/wormholetest"
 )
-
-func must(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
 
 func TestConforms(t *testing.T) {
 	wormholetest.Run(t, func(t *testing.T, journal bool) wormholetest.Subject {
 		dir := t.TempDir()
 		id, err := Provision(dir, journal)
-		must(t, err)
+		require.NoError(t, err)
 		return wormholetest.Subject{Verifier: id, Open: func(context.Context) (wormhole.Wormhole, error) { return Open(dir) }}
 	})
 }
@@ -33,15 +27,15 @@ func TestConforms(t *testing.T) {
 func signedOnce(t testing.TB) (dir string, id Identity, cert wormhole.Certificate, before, after []byte) {
 	dir = t.TempDir()
 	id, err := Provision(dir, false)
-	must(t, err)
+	require.NoError(t, err)
 	before, err = os.ReadFile(filepath.Join(dir, registerName))
-	must(t, err)
+	require.NoError(t, err)
 	w, err := Open(dir)
-	must(t, err)
+	require.NoError(t, err)
 	cert, err = w.Sign(t.Context(), id.Origin(), wormholetest.Digest(1))
-	must(t, errors.Join(err, w.Close()))
+	require.NoError(t, errors.Join(err, w.Close()))
 	after, err = os.ReadFile(filepath.Join(dir, registerName))
-	must(t, err)
+	require.NoError(t, err)
 	return dir, id, cert, before, after
 }
 
@@ -67,7 +61,7 @@ func TestDamageNeverBringsBackAnID(t *testing.T) {
 		"both damaged":        {flip(8, second+8), wormhole.ErrNotEnrolled},
 		"empty":               {nil, wormhole.ErrNotEnrolled},
 	} {
-		must(t, os.WriteFile(filepath.Join(dir, registerName), c.file, 0o600))
+		require.NoError(t, os.WriteFile(filepath.Join(dir, registerName), c.file, 0o600))
 		w, err := Open(dir)
 		if !errors.Is(err, c.want) {
 			t.Fatalf("%s: got %v, want %v", name, err, c.want)
@@ -76,7 +70,7 @@ func TestDamageNeverBringsBackAnID(t *testing.T) {
 			if mark, err := w.Mark(t.Context()); err != nil || mark.ID != 1 {
 				t.Errorf("%s: stands at %s (%v), want id 1", name, mark, err)
 			}
-			must(t, w.Close())
+			require.NoError(t, w.Close())
 		}
 	}
 }
@@ -87,23 +81,23 @@ func TestFilesArePrivateAndNeverOverwritten(t *testing.T) {
 		t.Fatalf("provisioning twice: got %v, want ErrExist", err)
 	}
 	w, err := Open(dir)
-	must(t, err)
+	require.NoError(t, err)
 	if w.Identity() != id || w.register.counter != 1 {
 		t.Error("the refused provisioning changed the wormhole")
 	}
 	if err := Remove(dir); !errors.Is(err, wormhole.ErrBusy) {
 		t.Errorf("removing an open wormhole: got %v, want ErrBusy", err)
 	}
-	must(t, w.Close())
+	require.NoError(t, w.Close())
 	entries, err := os.ReadDir(dir)
-	must(t, err)
+	require.NoError(t, err)
 	for _, e := range entries {
 		if info, err := e.Info(); err != nil || info.Mode().Perm() != 0o600 {
 			t.Errorf("%s: %v, %v", e.Name(), info, err)
 		}
 	}
-	must(t, os.WriteFile(filepath.Join(dir, "other"), nil, 0o600))
-	must(t, Remove(dir))
+	require.NoError(t, os.WriteFile(filepath.Join(dir, "other"), nil, 0o600))
+	require.NoError(t, Remove(dir))
 	if _, err := Open(dir); !errors.Is(err, wormhole.ErrNotEnrolled) {
 		t.Errorf("opening a removed wormhole: got %v, want ErrNotEnrolled", err)
 	}

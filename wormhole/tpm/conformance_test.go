@@ -4,6 +4,7 @@ import (
 	"context"
 	"testing"
 
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 	"github.com/pawl-bft/pawl/internal/testkit/swtpm"
 	"github.com/pawl-bft/pawl/internal/testkit/swtpm/swtpmtest"
 	"github.com/pawl-bft/pawl/wormhole"
@@ -21,15 +22,8 @@ func onTCP(t testing.TB) machine    { return onSwtpm(t, swtpmtest.StartTCP(t)) }
 
 func onSwtpm(t testing.TB, p *swtpm.Process) machine {
 	dial, err := ParseAddress(p.Address())
-	must(t, err)
-	return machine{dial, func() { must(t, p.Restart(t.Context())) }}
-}
-
-func must(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
+	require.NoError(t, err)
+	return machine{dial, func() { require.NoError(t, p.Restart(t.Context())) }}
 }
 
 func conforms(t *testing.T, start func(testing.TB) machine) {
@@ -37,7 +31,7 @@ func conforms(t *testing.T, start func(testing.TB) machine) {
 		m, dir := start(t), t.TempDir()
 		config := Config{Dial: m.dial}
 		id, err := Provision(t.Context(), config, dir, journal)
-		must(t, err)
+		require.NoError(t, err)
 		return wormholetest.Subject{
 			Verifier: id,
 			Open:     func(ctx context.Context) (wormhole.Wormhole, error) { return Open(ctx, config, dir) },

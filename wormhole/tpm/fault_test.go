@@ -12,6 +12,7 @@ import (
 
 	"github.com/google/go-tpm/tpm2"
 
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 	"github.com/pawl-bft/pawl/internal/testkit/swtpm"
 	"github.com/pawl-bft/pawl/internal/testkit/swtpm/swtpmtest"
 	"github.com/pawl-bft/pawl/wormhole"
@@ -122,7 +123,7 @@ func TestCancellingLeavesNoGap(t *testing.T) {
 		if cancel(); n == 0 {
 			wantError(t, err, context.Canceled)
 		} else {
-			must(t, err)
+			require.NoError(t, err)
 			r.accept(digestA, cert)
 		}
 		r.sign(digestB)
@@ -133,12 +134,12 @@ func TestSigningWithoutJournalSparesTheFlash(t *testing.T) {
 	dir := t.TempDir()
 	swtpmtest.Require(t)
 	p, err := swtpm.Start(t.Context(), dir)
-	must(t, err)
-	t.Cleanup(func() { must(t, p.Close()) })
+	require.NoError(t, err)
+	t.Cleanup(func() { require.NoError(t, p.Close()) })
 	// swtpm's state file is its flash.
 	flash := func() []byte {
 		b, err := os.ReadFile(filepath.Join(dir, swtpm.StateName))
-		must(t, err)
+		require.NoError(t, err)
 		return b
 	}
 	bothModes(t, func(t *testing.T, journal bool) {
@@ -242,7 +243,7 @@ func TestLostSessionIsReplaced(t *testing.T) {
 					if gap {
 						return refusal(tpm2.TPMRCContextGap), nil
 					}
-					must(t, (&link{conn: tpm}).flush(ctx, r.w.session))
+					require.NoError(t, (&link{conn: tpm}).flush(ctx, r.w.session))
 					return tpm.Exchange(ctx, command)
 				})
 				spent := !journal && n > slices.Index(signCommands[journal], tpm2.TPMCCNVIncrement)
@@ -256,13 +257,13 @@ func TestLostSessionIsReplaced(t *testing.T) {
 
 func TestOnlyOurLeakedSessionsAreFreed(t *testing.T) {
 	r := newRig(t, onSocket(t), true)
-	must(t, r.w.Close())
+	require.NoError(t, r.w.Close())
 	// The other program's session takes the very handle that ours had.
 	var foreign tpm2.TPMHandle
 	startForeign := func(l *link) {
 		var err error
 		foreign, err = startSession(t.Context(), l)
-		must(t, err)
+		require.NoError(t, err)
 	}
 	r.direct(t, startForeign)
 	want := r.inventory(t)
@@ -270,7 +271,7 @@ func TestOnlyOurLeakedSessionsAreFreed(t *testing.T) {
 		t.Helper()
 		r.open()
 		r.sign(digestA)
-		must(t, r.w.Close())
+		require.NoError(t, r.w.Close())
 		if got := r.inventory(t); !slices.Equal(got, want) || !slices.Contains(got, foreign) {
 			t.Fatalf("the TPM holds %#x, want %#x", got, want)
 		}
@@ -296,7 +297,7 @@ func TestOnlyOurLeakedSessionsAreFreed(t *testing.T) {
 
 func TestFullSessionTableIsNamedAndLeftAlone(t *testing.T) {
 	r := newRig(t, onSocket(t), true)
-	must(t, r.w.Close())
+	require.NoError(t, r.w.Close())
 	r.direct(t, func(l *link) {
 		for err := error(nil); err == nil; {
 			_, err = startSession(t.Context(), l)
@@ -333,7 +334,7 @@ func BenchmarkSign(b *testing.B) {
 			r := newRig(b, onSocket(b), mode == "journal")
 			for b.Loop() {
 				cert, err := r.w.Sign(b.Context(), r.at, digestA)
-				must(b, err)
+				require.NoError(b, err)
 				r.at = cert.After(digestA)
 			}
 		})
@@ -344,6 +345,6 @@ func BenchmarkVerify(b *testing.B) {
 	r := newRig(b, onSocket(b), true)
 	cert := r.sign(digestA)
 	for b.Loop() {
-		must(b, r.id.Verify(digestA, cert))
+		require.NoError(b, r.id.Verify(digestA, cert))
 	}
 }

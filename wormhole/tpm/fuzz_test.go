@@ -6,6 +6,7 @@ import (
 	"errors"
 	"testing"
 
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 	"github.com/pawl-bft/pawl/wormhole"
 )
 
@@ -34,18 +35,18 @@ func FuzzResponses(f *testing.F) {
 	r := bareRig(f, onSocket(f))
 	r.provision(true)
 	e, err := r.w.Endorsement(f.Context())
-	must(f, err)
+	require.NoError(f, err)
 	challenge, err := r.id.Challenge(e.Key, digestA[:])
-	must(f, errors.Join(err, r.w.Close()))
+	require.NoError(f, errors.Join(err, r.w.Close()))
 	use := func(t testing.TB, config Config) {
 		ctx := t.Context()
 		if w, err := Open(ctx, config, r.dir); err == nil {
 			if cert, err := w.Sign(ctx, r.at, digestA); err == nil {
-				must(t, r.id.Verify(digestA, cert))
+				require.NoError(t, r.id.Verify(digestA, cert))
 			}
 			_, _ = w.Endorsement(ctx)
 			_, _ = w.Answer(ctx, challenge)
-			must(t, w.Close())
+			require.NoError(t, w.Close())
 		}
 		_, _ = Inspect(ctx, config)
 		if l, err := config.connect(ctx); err == nil {

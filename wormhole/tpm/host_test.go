@@ -11,6 +11,7 @@ import (
 	"github.com/google/go-tpm/tpm2"
 	"golang.org/x/crypto/cryptobyte"
 
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 	"github.com/pawl-bft/pawl/wormhole"
 )
 
@@ -26,14 +27,14 @@ type host struct {
 func newHost(t *testing.T, journal bool) *host {
 	r := newRig(t, onSocket(t), journal)
 	h := &host{rig: r, byID: map[uint64]wormhole.Digest{}, byMark: map[wormhole.Mark]wormhole.Digest{}}
-	must(t, r.w.Close())
+	require.NoError(t, r.w.Close())
 	h.connect()
 	return h
 }
 
 func (h *host) connect() {
 	l, err := h.config.connect(h.Context())
-	must(h, err)
+	require.NoError(h, err)
 	h.link = l
 	h.Cleanup(l.close)
 }
@@ -46,14 +47,14 @@ func (h *host) cutPower() {
 func (h *host) run(c command) []byte {
 	h.Helper()
 	response, err := h.link.run(h.Context(), c)
-	must(h, err)
+	require.NoError(h, err)
 	return response
 }
 
 func (h *host) session() tpm2.TPMHandle {
 	h.Helper()
 	s, err := startSession(h.Context(), h.link)
-	must(h, err)
+	require.NoError(h, err)
 	return s
 }
 
@@ -100,7 +101,7 @@ func (h *host) audit(s tpm2.TPMHandle, qualifier []byte) []byte {
 func (h *host) certificate(id uint64, previous wormhole.Digest, response []byte) wormhole.Certificate {
 	h.Helper()
 	proof, err := parseProof(response)
-	must(h, err)
+	require.NoError(h, err)
 	return wormhole.Certificate{ID: id, Previous: previous, Proof: proof}
 }
 
@@ -111,7 +112,7 @@ func (h *host) certify(previous, digest wormhole.Digest) wormhole.Certificate {
 	id := h.count(s)
 	h.name(s, digest)
 	cert := h.certificate(id, previous, h.audit(s, nil))
-	must(h, h.link.flush(h.Context(), s))
+	require.NoError(h, h.link.flush(h.Context(), s))
 	return cert
 }
 
@@ -125,7 +126,7 @@ func (h *host) honest(digest wormhole.Digest) wormhole.Certificate {
 // accepted requires that the certificate verifies, and breaks no promise.
 func (h *host) accepted(digest wormhole.Digest, cert wormhole.Certificate) {
 	h.Helper()
-	must(h, h.id.Verify(digest, cert))
+	require.NoError(h, h.id.Verify(digest, cert))
 	if other, ok := h.byID[cert.ID]; ok && other != digest {
 		h.Fatalf("two digests verify under id %d", cert.ID)
 	}
@@ -149,7 +150,7 @@ func (h *host) genuine(response []byte) *tpm2.TPMSAttest {
 	s.ReadUint16LengthPrefixed(&signed)
 	h.genuineSignature(signed, s)
 	attest, err := tpm2.Unmarshal[tpm2.TPMSAttest](signed)
-	must(h, err)
+	require.NoError(h, err)
 	return attest
 }
 
@@ -168,7 +169,7 @@ func (h *host) genuineAudit(response []byte, want record, qualifier []byte) {
 	h.Helper()
 	attest := h.genuine(response)
 	info, err := attest.Attested.SessionAudit()
-	must(h, err)
+	require.NoError(h, err)
 	if !bytes.Equal(info.SessionDigest.Buffer, want[:]) || !bytes.Equal(attest.ExtraData.Buffer, qualifier) {
 		h.Fatal("the TPM attested something else")
 	}
@@ -178,7 +179,7 @@ func (h *host) genuineAudit(response []byte, want record, qualifier []byte) {
 func (h *host) signMessage(message []byte) ([]byte, error) {
 	t := h.link.with(h.Context())
 	hashed, err := tpm2.Hash{Data: tpm2.TPM2BMaxBuffer{Buffer: message}, HashAlg: tpm2.TPMAlgSHA256, Hierarchy: tpm2.TPMRHOwner}.Execute(t)
-	must(h, err)
+	require.NoError(h, err)
 	signed, err := tpm2.Sign{
 		KeyHandle:  tpm2.AuthHandle{Handle: h.w.key, Name: tpm2.TPM2BName{Buffer: h.id.keyName}, Auth: tpm2.PasswordAuth(h.w.password)},
 		Digest:     hashed.OutHash,
@@ -193,6 +194,6 @@ func (h *host) signMessage(message []byte) ([]byte, error) {
 // redefine deletes an index and defines it again, under the same Name once written.
 func (h *host) redefine(public tpm2.TPMSNVPublic) {
 	h.Helper()
-	must(h, free(h.Context(), h.link, h.config, public.NVIndex, h.id.tag))
+	require.NoError(h, free(h.Context(), h.link, h.config, public.NVIndex, h.id.tag))
 	define(h, h.link, public, h.w.password)
 }

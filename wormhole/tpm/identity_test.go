@@ -6,15 +6,16 @@ import (
 
 	"github.com/google/go-tpm/tpm2"
 
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 	"github.com/pawl-bft/pawl/wormhole"
 )
 
 func TestIdentityRefusesWeakAttributes(t *testing.T) {
 	r := newRig(t, onSocket(t), true)
 	response, err := tpm2.ReadPublic{ObjectHandle: r.w.key}.Execute(r.w.link.with(t.Context()))
-	must(t, err)
+	require.NoError(t, err)
 	enrolled, err := response.OutPublic.Contents()
-	must(t, err)
+	require.NoError(t, err)
 	type parts struct {
 		key              tpm2.TPMTPublic
 		counter, journal tpm2.TPMSNVPublic

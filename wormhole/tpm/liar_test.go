@@ -9,6 +9,7 @@ import (
 
 	"github.com/google/go-tpm/tpm2"
 
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 	"github.com/pawl-bft/pawl/wormhole"
 )
 
@@ -26,7 +27,7 @@ func TestIncrementThenSignIsBroken(t *testing.T) {
 			previous := h.extend(digest)
 			message := append(binary.BigEndian.AppendUint64(nil, id), digest[:]...)
 			signature, err := h.signMessage(message)
-			must(t, err)
+			require.NoError(t, err)
 			h.genuineSignature(message, signature)
 			h.refused(digest, h.certificate(id, previous, append(appendSized(nil, make([]byte, 64)), signature...)))
 		}
@@ -51,7 +52,7 @@ func TestIncrementThenCertifyIsBroken(t *testing.T) {
 			})
 			attest := h.genuine(response)
 			info, err := attest.Attested.NV()
-			must(t, err)
+			require.NoError(t, err)
 			if binary.BigEndian.Uint64(info.NVContents.Buffer) != id || !bytes.Equal(attest.ExtraData.Buffer, digest[:]) {
 				t.Fatal("the TPM certified something else")
 			}
@@ -148,9 +149,9 @@ func TestSessionCannotBeContinuedOrForked(t *testing.T) {
 		id := h.count(s)
 		tpm := h.link.with(t.Context())
 		saved, err := tpm2.ContextSave{SaveHandle: s}.Execute(tpm)
-		must(t, err)
+		require.NoError(t, err)
 		_, err = tpm2.ContextLoad{Context: saved.Context}.Execute(tpm)
-		must(t, err)
+		require.NoError(t, err)
 
 		previous := h.extend(digestA)
 		h.name(s, digestA)
@@ -161,7 +162,7 @@ func TestSessionCannotBeContinuedOrForked(t *testing.T) {
 
 		// The saved copy has counted and named nothing, but loads only once.
 		_, err = tpm2.ContextSave{SaveHandle: s}.Execute(tpm)
-		must(t, err)
+		require.NoError(t, err)
 		_, err = tpm2.ContextLoad{Context: saved.Context}.Execute(tpm)
 		wantError(t, err, tpm2.TPMRCHandle)
 	})
@@ -175,7 +176,7 @@ func TestSuspendCannotReplayASession(t *testing.T) {
 		s := h.session()
 		id := h.count(s)
 		saved, err := tpm2.ContextSave{SaveHandle: s}.Execute(h.link.with(t.Context()))
-		must(t, err)
+		require.NoError(t, err)
 		finish := func(digest wormhole.Digest) error {
 			if _, err := (tpm2.ContextLoad{Context: saved.Context}).Execute(h.link.with(t.Context())); err != nil {
 				return err
@@ -185,8 +186,8 @@ func TestSuspendCannotReplayASession(t *testing.T) {
 			return nil
 		}
 		_, err = tpm2.Shutdown{ShutdownType: tpm2.TPMSUState}.Execute(h.link.with(t.Context()))
-		if must(t, err); used {
-			must(t, finish(digestA))
+		if require.NoError(t, err); used {
+			require.NoError(t, finish(digestA))
 		}
 		h.cutPower()
 		if err := finish(digestB); (err != nil) != used {
@@ -230,7 +231,7 @@ func TestCounterNeverGoesBack(t *testing.T) {
 		"redefined after a power cut": func(h *host) { h.cutPower(); redefine(h) },
 		"redefined, then a power cut": func(h *host) { redefine(h); h.cutPower() },
 		"a power cut while undefined": func(h *host) {
-			must(h, free(h.Context(), h.link, h.config, h.id.counter.handle, h.id.tag))
+			require.NoError(h, free(h.Context(), h.link, h.config, h.id.counter.handle, h.id.tag))
 			h.cutPower()
 			redefine(h)
 		},
@@ -309,7 +310,7 @@ func TestOwnerWhoKeptTheSeedCanForkTheJournal(t *testing.T) {
 		h.redefine(journalTemplate(h.id.journal.handle, h.id.tag))
 		h.run(nvExtend(h.id.journal.handle, h.w.password, seed))
 		cert := h.certify(h.extend(digest), digest)
-		must(t, h.id.Verify(digest, cert))
+		require.NoError(t, h.id.Verify(digest, cert))
 		certs = append(certs, cert)
 	}
 	if certs[0].Before() != certs[1].Before() || certs[0].ID == certs[1].ID {
@@ -328,17 +329,17 @@ func TestClearingKillsTheKey(t *testing.T) {
 			InPublic:      tpm2.New2B(keyTemplate(h.id.tag, &tpm2.TPMSECCPoint{})),
 		}
 		copied, err := create.Execute(tpm)
-		if must(t, err); !bytes.Equal(copied.Name.Buffer, h.id.keyName) {
+		if require.NoError(t, err); !bytes.Equal(copied.Name.Buffer, h.id.keyName) {
 			t.Fatal("the template does not give the enrolled key")
 		}
 		saved, err := tpm2.ContextSave{SaveHandle: copied.ObjectHandle}.Execute(tpm)
-		must(t, err)
+		require.NoError(t, err)
 
 		clearTPM(t, h.link)
 		_, err = tpm2.ContextLoad{Context: saved.Context}.Execute(tpm)
 		wantError(t, err, tpm2.TPMRCIntegrity)
 		again, err := create.Execute(tpm)
-		must(t, err)
+		require.NoError(t, err)
 		h.w.key = again.ObjectHandle
 		define(t, h.link, counterTemplate(h.id.counter.handle, h.id.tag), h.w.password)
 		h.run(h.increment())

@@ -11,6 +11,7 @@ import (
 
 	"github.com/google/go-tpm/tpm2"
 
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 	"github.com/pawl-bft/pawl/internal/testkit/swtpm/swtpmtest"
 	"github.com/pawl-bft/pawl/wormhole"
 )
@@ -18,13 +19,13 @@ import (
 func define(t testing.TB, l *link, public tpm2.TPMSNVPublic, password []byte) {
 	t.Helper()
 	_, err := tpm2.NVDefineSpace{AuthHandle: Config{}.owner(), Auth: tpm2.TPM2BAuth{Buffer: password}, PublicInfo: tpm2.New2B(public)}.Execute(l.with(t.Context()))
-	must(t, err)
+	require.NoError(t, err)
 }
 
 func TestWormholesShareATPM(t *testing.T) {
 	m := onSocket(t)
 	first := newRig(t, m, true)
-	must(t, first.w.Close())
+	require.NoError(t, first.w.Close())
 	want := m.inventory(t)
 
 	// The TPM's lists say that all is free, as after a race with another program.
@@ -40,7 +41,7 @@ func TestWormholesShareATPM(t *testing.T) {
 	second.sign(digestA)
 	second.die()
 	second.hook = nil
-	must(t, Remove(t.Context(), second.config, second.dir))
+	require.NoError(t, Remove(t.Context(), second.config, second.dir))
 	if got := m.inventory(t); !slices.Equal(got, want) {
 		t.Errorf("the TPM holds %#x, want %#x", got, want)
 	}
@@ -55,7 +56,7 @@ func TestWormholesShareATPM(t *testing.T) {
 
 func TestFailedProvisioningFreesWhatItMade(t *testing.T) {
 	m := onSocket(t)
-	must(t, newRig(t, m, true).w.Close())
+	require.NoError(t, newRig(t, m, true).w.Close())
 	want := m.inventory(t)
 	for name, fault := range map[string]hook{
 		"refused": func(context.Context, Conn, []byte) ([]byte, error) { return refusal(tpm2.TPMRCNVSpace), nil },
@@ -72,7 +73,7 @@ func TestFailedProvisioningFreesWhatItMade(t *testing.T) {
 				if n < 10 {
 					t.Errorf("%s: command %d failed unnoticed", name, n)
 				}
-				must(t, Remove(t.Context(), r.config, r.dir))
+				require.NoError(t, Remove(t.Context(), r.config, r.dir))
 				break
 			}
 			if got := m.inventory(t); !slices.Equal(got, want) {
@@ -88,11 +89,11 @@ func TestClearedTPMIsNotTheEnrolledOne(t *testing.T) {
 	clearTPM(t, old.w.link)
 	_, err := old.w.Sign(t.Context(), old.at, digestA)
 	wantError(t, err, wormhole.ErrNotEnrolled)
-	must(t, old.w.Close())
+	require.NoError(t, old.w.Close())
 
 	// A new wormhole takes the same handles, and is not the old one's to remove.
 	heir := newRig(t, m, true)
-	must(t, heir.w.Close())
+	require.NoError(t, heir.w.Close())
 	if heir.w.key != old.w.key || heir.id.counter.handle != old.id.counter.handle {
 		t.Fatal("the handles were not reused")
 	}
@@ -106,10 +107,10 @@ func TestClearedTPMIsNotTheEnrolledOne(t *testing.T) {
 func TestRemoveSkipsAHandleThatChangedHands(t *testing.T) {
 	r := newRig(t, onSocket(t), true)
 	handle := r.id.journal.handle
-	must(t, free(t.Context(), r.w.link, r.config, handle, r.id.tag))
+	require.NoError(t, free(t.Context(), r.w.link, r.config, handle, r.id.tag))
 	define(t, r.w.link, journalTemplate(handle, nil), nil)
-	must(t, r.w.Close())
-	must(t, Remove(t.Context(), r.config, r.dir))
+	require.NoError(t, r.w.Close())
+	require.NoError(t, Remove(t.Context(), r.config, r.dir))
 	if got := r.inventory(t); !slices.Equal(got, []tpm2.TPMHandle{handle}) {
 		t.Errorf("the TPM holds %#x, want only %#x", got, handle)
 	}
@@ -118,12 +119,12 @@ func TestRemoveSkipsAHandleThatChangedHands(t *testing.T) {
 func TestMissingTPMMayPass(t *testing.T) {
 	p := swtpmtest.Start(t)
 	r := newRig(t, onSwtpm(t, p), true)
-	must(t, r.w.Close())
+	require.NoError(t, r.w.Close())
 	p.Kill()
 	file := filepath.Join(r.dir, "wormhole.json")
 	for _, address := range []string{p.Address(), filepath.Join(r.dir, "tpmrm0"), file} {
 		dial, err := ParseAddress(address)
-		must(t, err)
+		require.NoError(t, err)
 		_, err = Open(t.Context(), Config{Dial: dial}, r.dir)
 		if wantError(t, err, wormhole.ErrUnavailable); wormhole.Final(err) {
 			t.Errorf("%v is final", err)
@@ -140,14 +141,14 @@ func TestPasswords(t *testing.T) {
 	r.direct(t, func(l *link) {
 		for hierarchy, password := range map[tpm2.TPMHandle][]byte{tpm2.TPMRHOwner: owner, tpm2.TPMRHEndorsement: endorsement} {
 			_, err := tpm2.HierarchyChangeAuth{AuthHandle: hierarchy, NewAuth: tpm2.TPM2BAuth{Buffer: password}}.Execute(l.with(t.Context()))
-			must(t, err)
+			require.NoError(t, err)
 		}
 	})
 	_, err := Provision(t.Context(), r.config, r.dir, false)
 	wantError(t, err, wormhole.ErrDenied)
 	r.config.OwnerPassword = owner
 	r.id, err = Provision(t.Context(), r.config, r.dir, false)
-	must(t, err)
+	require.NoError(t, err)
 	r.at = r.id.Origin()
 
 	// A wrong password is found before it can burn an id.
@@ -156,17 +157,17 @@ func TestPasswords(t *testing.T) {
 	r.config.OwnerPassword, r.config.EndorsementPassword = nil, endorsement
 	r.open()
 	r.sign(digestA)
-	must(t, r.w.Close())
+	require.NoError(t, r.w.Close())
 
 	wantError(t, Remove(t.Context(), r.config, r.dir), wormhole.ErrDenied)
 	r.config.OwnerPassword = owner
-	must(t, Remove(t.Context(), r.config, r.dir))
+	require.NoError(t, Remove(t.Context(), r.config, r.dir))
 }
 
 func TestInspect(t *testing.T) {
 	r := bareRig(t, onSocket(t))
 	info, err := Inspect(t.Context(), r.config)
-	must(t, err)
+	require.NoError(t, err)
 	if info.Maker != "IBM" || info.Lacks != nil || info.Certified || info.SignTime == 0 || info.SignaturesPerWrite != 256 {
 		t.Errorf("got %+v", info)
 	}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/google/go-tpm/tpm2"
 
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 	"github.com/pawl-bft/pawl/wormhole"
 	"github.com/pawl-bft/pawl/wormhole/wormholetest"
 )
@@ -78,7 +79,7 @@ func (r *rig) provision(journal bool) {
 	r.Helper()
 	var err error
 	r.id, err = Provision(r.Context(), r.config, r.dir, journal)
-	must(r, err)
+	require.NoError(r, err)
 	r.at = r.id.Origin()
 	r.open()
 }
@@ -86,7 +87,7 @@ func (r *rig) provision(journal bool) {
 func (r *rig) open() {
 	r.Helper()
 	w, err := Open(r.Context(), r.config, r.dir)
-	must(r, err)
+	require.NoError(r, err)
 	r.w = w
 	r.Cleanup(func() { r.hook = nil; _ = w.Close() })
 }
@@ -96,20 +97,20 @@ func (r *rig) die() {
 	if r.w.link != nil {
 		r.w.link.broken = true
 	}
-	must(r, r.w.Close())
+	require.NoError(r, r.w.Close())
 }
 
 func (r *rig) sign(digest wormhole.Digest) wormhole.Certificate {
 	r.Helper()
 	cert, err := r.w.Sign(r.Context(), r.at, digest)
-	must(r, err)
+	require.NoError(r, err)
 	r.accept(digest, cert)
 	return cert
 }
 
 func (r *rig) accept(digest wormhole.Digest, cert wormhole.Certificate) {
 	r.Helper()
-	must(r, r.id.Verify(digest, cert))
+	require.NoError(r, r.id.Verify(digest, cert))
 	if cert.Before() != r.at || cert.ID <= r.lastID {
 		r.Fatalf("id %d follows %s; want an id above %d that follows %s", cert.ID, cert.Before(), r.lastID, r.at)
 	}
@@ -128,7 +129,7 @@ func (r *rig) resume(digest wormhole.Digest) (burnt bool) {
 		r.Fatal(err)
 	}
 	r.at, err = r.w.Mark(r.Context())
-	must(r, err)
+	require.NoError(r, err)
 	r.sign(digest)
 	return true
 }
@@ -137,7 +138,7 @@ func (r *rig) resume(digest wormhole.Digest) (burnt bool) {
 func (m machine) direct(t testing.TB, use func(l *link)) {
 	t.Helper()
 	l, err := Config{Dial: m.dial}.connect(t.Context())
-	must(t, err)
+	require.NoError(t, err)
 	defer l.close()
 	use(l)
 }
@@ -148,7 +149,7 @@ func (m machine) inventory(t testing.TB) (all []tpm2.TPMHandle) {
 	m.direct(t, func(l *link) {
 		for _, kind := range []tpm2.TPMHT{tpm2.TPMHTNVIndex, tpm2.TPMHTHMACSession, tpm2.TPMHTPolicySession, tpm2.TPMHTTransient, tpm2.TPMHTPersistent} {
 			list, err := handles(t.Context(), l, tpm2.TPMHandle(kind)<<24)
-			must(t, err)
+			require.NoError(t, err)
 			all = append(all, list...)
 		}
 	})
@@ -158,13 +159,13 @@ func (m machine) inventory(t testing.TB) (all []tpm2.TPMHandle) {
 func clearTPM(t testing.TB, l *link) {
 	t.Helper()
 	_, err := tpm2.Clear{AuthHandle: tpm2.AuthHandle{Handle: tpm2.TPMRHLockout, Auth: tpm2.PasswordAuth(nil)}}.Execute(l.with(t.Context()))
-	must(t, err)
+	require.NoError(t, err)
 }
 
 func shutDown(t testing.TB, l *link) {
 	t.Helper()
 	_, err := tpm2.Shutdown{ShutdownType: tpm2.TPMSUClear}.Execute(l.with(t.Context()))
-	must(t, err)
+	require.NoError(t, err)
 }
 
 func wantError(t testing.TB, got, want error) {

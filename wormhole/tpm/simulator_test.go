@@ -7,6 +7,8 @@ import (
 	"testing"
 
 	"github.com/google/go-tpm-tools/simulator"
+
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 // The simulator is a second implementation of the TPM, from Microsoft's reference
@@ -27,17 +29,17 @@ var running *simulator.Simulator
 
 func onSimulator(t testing.TB) machine {
 	if running != nil && !running.IsClosed() {
-		must(t, running.ManufactureReset())
+		require.NoError(t, running.ManufactureReset())
 	} else {
 		s, err := simulator.Get()
-		must(t, err)
-		t.Cleanup(func() { must(t, s.Close()) })
+		require.NoError(t, err)
+		t.Cleanup(func() { require.NoError(t, s.Close()) })
 		running = s
 	}
 	s := running
 	return machine{
 		dial:     func(context.Context) (Conn, error) { return simulated{s}, nil },
-		powerCut: func() { must(t, s.Reset()) },
+		powerCut: func() { require.NoError(t, s.Reset()) },
 	}
 }
 

@@ -9,6 +9,7 @@ import (
 
 	"github.com/google/go-tpm/tpm2"
 
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 	"github.com/pawl-bft/pawl/wormhole"
 )
 
@@ -106,12 +107,12 @@ func TestEnrolsBehindResourceManager(t *testing.T) {
 	m := onSocket(t)
 	r := newRig(t, managed(m), false)
 	standing, err := r.w.Standing(t.Context(), digestA)
-	must(t, err)
-	must(t, r.id.CheckStanding(digestA, standing))
+	require.NoError(t, err)
+	require.NoError(t, r.id.CheckStanding(digestA, standing))
 	e, err := r.w.Endorsement(t.Context())
-	must(t, err)
+	require.NoError(t, err)
 	challenge, err := r.id.Challenge(e.Key, digestB[:])
-	must(t, err)
+	require.NoError(t, err)
 	secret, err := r.w.Answer(t.Context(), challenge)
 	if err != nil || wormhole.Digest(secret) != digestB {
 		t.Fatalf("got %x, %v", secret, err)
@@ -122,8 +123,8 @@ func TestEnrolsBehindResourceManager(t *testing.T) {
 	if swaps := r.w.link.conn.(hooked).Conn.(*space).swaps; swaps < len(signCommands[false]) {
 		t.Errorf("the session was swapped in only %d times", swaps)
 	}
-	must(t, r.w.Close())
-	must(t, Remove(t.Context(), r.config, r.dir))
+	require.NoError(t, r.w.Close())
+	require.NoError(t, Remove(t.Context(), r.config, r.dir))
 	if left := m.inventory(t); len(left) > 0 {
 		t.Errorf("the TPM still holds %#x", left)
 	}

@@ -13,6 +13,7 @@ import (
 
 	"github.com/google/go-tpm/tpm2"
 
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 	"github.com/pawl-bft/pawl/internal/testkit/swtpm/swtpmtest"
 	"github.com/pawl-bft/pawl/wormhole"
 )
@@ -47,17 +48,17 @@ func TestSignsThroughAFile(t *testing.T) {
 
 func TestDeviceThatIsNoTPM(t *testing.T) {
 	dial, err := ParseAddress(os.DevNull)
-	must(t, err)
+	require.NoError(t, err)
 	_, err = Provision(t.Context(), Config{Dial: dial}, t.TempDir(), false)
 	wantError(t, err, wormhole.ErrUnavailable)
 }
 
 func TestSilentTPMIsGivenUp(t *testing.T) {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	must(t, err)
+	require.NoError(t, err)
 	defer func() { _ = listener.Close() }()
 	dial, err := ParseAddress("tcp:" + listener.Addr().String())
-	must(t, err)
+	require.NoError(t, err)
 	ctx, cancel := context.WithCancel(t.Context())
 	defer cancel()
 	go func() {

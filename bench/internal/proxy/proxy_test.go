@@ -12,30 +12,24 @@ import (
 	"time"
 
 	"github.com/pawl-bft/pawl/internal/cluster/signer"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 	"github.com/pawl-bft/pawl/internal/testkit/swtpm/swtpmtest"
 )
 
 const delay = 30 * time.Millisecond
 
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
 func TestEachSignatureIsDelayedOnce(t *testing.T) {
 	dir, err := os.MkdirTemp("", "proxy") // short enough for a socket
-	must(t, err)
+	require.NoError(t, err)
 	defer os.RemoveAll(dir)
 	p, err := TPM(filepath.Join(dir, "sock"), strings.TrimPrefix(swtpmtest.Start(t).Address(), "unix:"))
-	must(t, err)
+	require.NoError(t, err)
 	defer p.Close()
 	settings := signer.Settings{Address: "unix:" + p.Address(), Dir: filepath.Join(dir, "wormhole")}
 	_, err = signer.Provision(t.Context(), settings, signer.JournalOn)
-	must(t, err)
+	require.NoError(t, err)
 	s, err := signer.Open(t.Context(), settings)
-	must(t, err)
+	require.NoError(t, err)
 	defer s.Close()
 
 	const signatures = 3
@@ -43,9 +37,9 @@ func TestEachSignatureIsDelayedOnce(t *testing.T) {
 	start := time.Now()
 	for i := range signatures {
 		mark, err := s.Mark(t.Context())
-		must(t, err)
+		require.NoError(t, err)
 		_, err = s.Sign(t.Context(), mark, sha256.Sum256([]byte{byte(i)}))
-		must(t, err)
+		require.NoError(t, err)
 	}
 	if took := time.Since(start); p.Delayed() != signatures || took < signatures*delay {
 		t.Fatalf("%d signatures met %d delays and took %v", signatures, p.Delayed(), took)
@@ -56,17 +50,17 @@ func TestLinkDelaysOneDirection(t *testing.T) {
 	for name, open := range map[string]func(string) (*Proxy, error){"caller": SlowCaller, "target": SlowTarget} {
 		t.Run(name, func(t *testing.T) {
 			listener, err := net.Listen("tcp", anyLoopbackPort)
-			must(t, err)
+			require.NoError(t, err)
 			defer listener.Close()
 			p, err := open(listener.Addr().String())
-			must(t, err)
+			require.NoError(t, err)
 			defer p.Close()
 			p.SetDelay(delay)
 			slow, err := net.Dial("tcp", p.Address())
-			must(t, err)
+			require.NoError(t, err)
 			defer slow.Close()
 			fast, err := listener.Accept()
-			must(t, err)
+			require.NoError(t, err)
 			defer fast.Close()
 			if name == "target" {
 				slow, fast = fast, slow
@@ -85,7 +79,7 @@ func carry(t *testing.T, from, to net.Conn) time.Duration {
 	t.Helper()
 	sent, start := bytes.Repeat([]byte("in order "), 1<<16), time.Now()
 	go func() { _, _ = from.Write(sent) }()
-	must(t, to.SetReadDeadline(start.Add(time.Minute)))
+	require.NoError(t, to.SetReadDeadline(start.Add(time.Minute)))
 	got := make([]byte, len(sent))
 	if _, err := io.ReadFull(to, got); err != nil || !bytes.Equal(got, sent) {
 		t.Fatalf("other bytes arrived: %v", err)

@@ -13,16 +13,10 @@ import (
 	"github.com/pawl-bft/pawl/internal/cluster"
 	"github.com/pawl-bft/pawl/internal/cluster/config"
 	"github.com/pawl-bft/pawl/internal/cluster/signer"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 	"github.com/pawl-bft/pawl/internal/testkit/swtpm/swtpmtest"
 	"github.com/pawl-bft/pawl/wormhole/tpm"
 )
-
-func must(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
 
 func wantRefusal(t *testing.T, err error, cause string) {
 	t.Helper()
@@ -45,23 +39,23 @@ func newHost(t testing.TB, member int, address string) Host {
 func create(t testing.TB, h Host) (e enrolled) {
 	t.Helper()
 	_, err := Create(t.Context(), h)
-	must(t, err)
+	require.NoError(t, err)
 	e.file, err = Load(filepath.Join(h.Dir, MemberFile))
-	must(t, err)
+	require.NoError(t, err)
 	node, err := config.LoadNode(filepath.Join(h.Dir, NodeFile), nil)
-	must(t, err)
+	require.NoError(t, err)
 	e.settings = node.Wormhole
 	e.key, err = cluster.LoadKey(node.KeyFile)
-	must(t, err)
+	require.NoError(t, err)
 	return e
 }
 
 func (e enrolled) answered(t *testing.T, o Organiser) File {
 	t.Helper()
 	challenged, err := o.Challenge(e.file)
-	must(t, err)
+	require.NoError(t, err)
 	answered, err := Answer(t.Context(), e.settings, challenged)
-	must(t, err)
+	require.NoError(t, err)
 	return answered
 }
 
@@ -70,7 +64,7 @@ func (e enrolled) claiming(t *testing.T, change func(*File)) File {
 	t.Helper()
 	f := e.file
 	change(&f)
-	must(t, withTPM(t.Context(), e.settings, func(w *tpm.Wormhole) (err error) {
+	require.NoError(t, withTPM(t.Context(), e.settings, func(w *tpm.Wormhole) (err error) {
 		f.Standing, err = w.Standing(t.Context(), f.claim())
 		return err
 	}))
@@ -83,9 +77,9 @@ func TestEnrolment(t *testing.T) {
 	maker := swtpmtest.NewMaker(t)
 	tpms := []string{maker.Start(t).Address(), maker.Start(t).Address()}
 	roots := filepath.Join(t.TempDir(), "makers.pem")
-	must(t, os.WriteFile(roots, maker.Certificates(t), 0o600))
+	require.NoError(t, os.WriteFile(roots, maker.Certificates(t), 0o600))
 	makers, err := LoadCertificates(roots)
-	must(t, err)
+	require.NoError(t, err)
 	o := Organiser{Key: cluster.NewKey(), Makers: makers}
 
 	counted := newHost(t, 2, tpms[1])
@@ -95,16 +89,16 @@ func TestEnrolment(t *testing.T) {
 
 	t.Run("members are admitted with their wormholes unspent", func(t *testing.T) {
 		members, err := o.Admit([]File{second, first}, []File{soft.file})
-		must(t, err)
+		require.NoError(t, err)
 		for i, e := range []enrolled{one, two, soft} {
 			m := members[i]
 			if m.Number != i+1 || !m.Key.Equal(e.key.Public()) || m.Wormhole.Attested != (i < 2) {
 				t.Errorf("got %+v", m)
 			}
 			w, err := signer.Open(t.Context(), e.settings)
-			must(t, err)
+			require.NoError(t, err)
 			mark, err := w.Mark(t.Context())
-			if must(t, errors.Join(err, w.Close())); mark != m.Wormhole.Verifier.Origin() {
+			if require.NoError(t, errors.Join(err, w.Close())); mark != m.Wormhole.Verifier.Origin() {
 				t.Errorf("member %d stands at %s, not at its origin", m.Number, mark)
 			}
 		}
@@ -136,7 +130,7 @@ func TestEnrolment(t *testing.T) {
 		wantRefusal(t, err, "for another TPM")
 
 		challenged, err := o.Challenge(one.claiming(t, func(f *File) { borrow(f); f.EndorsementKey = two.file.EndorsementKey }))
-		must(t, err)
+		require.NoError(t, err)
 		// One TPM has the key and the other the certificate. Neither can answer.
 		for _, e := range []enrolled{one, two} {
 			err := withTPM(t.Context(), e.settings, func(w *tpm.Wormhole) error {

@@ -12,6 +12,7 @@ import (
 
 	"github.com/pawl-bft/pawl/internal/cluster"
 	"github.com/pawl-bft/pawl/internal/cluster/signer"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 	"github.com/pawl-bft/pawl/wormhole/tpm"
 )
 
@@ -31,15 +32,15 @@ func unchanged(b []byte) []byte { return b }
 
 func provisionRogue(t *testing.T, address string, ask, hide func([]byte) []byte) (tpm.Config, string, *tpm.Identity) {
 	dial, err := tpm.ParseAddress(address)
-	must(t, err)
+	require.NoError(t, err)
 	config := tpm.Config{Dial: func(ctx context.Context) (tpm.Conn, error) {
 		conn, err := dial(ctx)
 		return rogue{conn, ask, hide}, err
 	}}
 	dir := t.TempDir()
 	identity, err := tpm.Provision(t.Context(), config, dir, true)
-	must(t, err)
-	t.Cleanup(func() { must(t, tpm.Remove(context.Background(), config, dir)) })
+	require.NoError(t, err)
+	t.Cleanup(func() { require.NoError(t, tpm.Remove(context.Background(), config, dir)) })
 	return config, dir, identity
 }
 
@@ -55,10 +56,10 @@ func refusesEndorsementHierarchy(t *testing.T, o Organiser, address string) {
 		return command
 	}, unchanged)
 	w, err := tpm.Open(t.Context(), config, dir)
-	must(t, err)
+	require.NoError(t, err)
 	key, f := cluster.NewKey(), rogueFile(identity.Bytes())
 	f.Key = cluster.PeerID(cluster.PublicKey(key)).String()
-	must(t, errors.Join(f.attest(t.Context(), w, nil), w.Close()))
+	require.NoError(t, errors.Join(f.attest(t.Context(), w, nil), w.Close()))
 	f.sign(key)
 	_, err = o.Challenge(f)
 	wantRefusal(t, err, "owner hierarchy")
@@ -95,12 +96,12 @@ func refusesUnrestrictedKey(t *testing.T, o Organiser, address string) {
 	// One that lies could forge its standing with such a key. What stops it is
 	// that its TPM unwraps a challenge only for the key's true attributes.
 	w, err := tpm.Open(t.Context(), config, dir)
-	must(t, err)
-	defer func() { must(t, w.Close()) }()
+	require.NoError(t, err)
+	defer func() { require.NoError(t, w.Close()) }()
 	e, err := w.Endorsement(t.Context())
-	must(t, err)
+	require.NoError(t, err)
 	challenge, err := identity.Challenge(e.Key, o.secret(f))
-	must(t, err)
+	require.NoError(t, err)
 	if _, err := w.Answer(t.Context(), challenge); !errors.Is(err, tpm.ErrForeignChallenge) {
 		t.Errorf("got %v, want ErrForeignChallenge", err)
 	}

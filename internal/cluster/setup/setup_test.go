@@ -17,50 +17,44 @@ import (
 	"github.com/pawl-bft/pawl/internal/cluster"
 	"github.com/pawl-bft/pawl/internal/cluster/config"
 	"github.com/pawl-bft/pawl/internal/cluster/signer"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 	"github.com/pawl-bft/pawl/internal/testkit/swtpm/swtpmtest"
 )
 
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
-
 func handlesIn(t *testing.T, address string) (n int) {
-	conn := must(net.Dial("unix", strings.TrimPrefix(address, "unix:")))
+	conn := require.Value(net.Dial("unix", strings.TrimPrefix(address, "unix:")))
 	defer conn.Close()
 	for _, kind := range []tpm2.TPMHT{tpm2.TPMHTNVIndex, tpm2.TPMHTPersistent} {
 		list := tpm2.GetCapability{Capability: tpm2.TPMCapHandles, Property: uint32(kind) << 24, PropertyCount: 64}
-		n += len(must(must(list.Execute(transport.FromReadWriter(conn))).CapabilityData.Data.Handles()).Handle)
+		n += len(require.Value(require.Value(list.Execute(transport.FromReadWriter(conn))).CapabilityData.Data.Handles()).Handle)
 	}
 	return n
 }
 
 func TestEveryNodeFindsItsOwnKeyAndWormhole(t *testing.T) {
-	layout := must(Init(t.Context(), Options{
+	layout := require.Value(Init(t.Context(), Options{
 		Dir:  filepath.Join(t.TempDir(), `a "new" #folder`, "c"),
 		TPMs: []string{swtpmtest.Start(t).Address(), "soft", "soft"}, BasePort: 9000, Retain: 5, Timeout: time.Second,
 	}))
-	c := must(cluster.Load(layout.ClusterFile()))
+	c := require.Value(cluster.Load(layout.ClusterFile()))
 	for _, m := range c.Members {
-		n := must(config.LoadNode(layout.NodeFile(m.Number), nil))
+		n := require.Value(config.LoadNode(layout.NodeFile(m.Number), nil))
 		if n.Member != m.Number || n.ClusterFile != layout.ClusterFile() || n.DataDir != layout.DataDir(m.Number) || n.Retain != 5 || n.Timeout != time.Second {
 			t.Errorf("settings %+v", n)
 		}
-		w := must(signer.Open(t.Context(), n.Wormhole))
-		if !w.Identity().Equal(m.Wormhole.Identity) || !cluster.PublicKey(must(cluster.LoadKey(n.KeyFile))).Equal(m.Key) {
+		w := require.Value(signer.Open(t.Context(), n.Wormhole))
+		if !w.Identity().Equal(m.Wormhole.Identity) || !cluster.PublicKey(require.Value(cluster.LoadKey(n.KeyFile))).Equal(m.Key) {
 			t.Errorf("member %d has another's wormhole or key", m.Number)
 		}
 		w.Close()
 	}
-	client := cluster.PublicKey(must(cluster.LoadKey(layout.ClientKey())))
+	client := cluster.PublicKey(require.Value(cluster.LoadKey(layout.ClientKey())))
 	for _, access := range []cluster.Access{c.Writers, c.Readers} {
 		if keys := access.Keys(); access.All() || len(keys) != 1 || !keys[0].Equal(client) {
 			t.Errorf("access %+v, want only the new key", access)
 		}
 	}
-	if admin := cluster.PublicKey(must(cluster.LoadKey(layout.AdminKey()))); !c.Admins.Keys[0].Equal(admin) {
+	if admin := cluster.PublicKey(require.Value(cluster.LoadKey(layout.AdminKey()))); !c.Admins.Keys[0].Equal(admin) {
 		t.Error("the admin key is not listed")
 	}
 }
@@ -71,14 +65,14 @@ func TestFailureLeavesNothingBehind(t *testing.T) {
 	if _, err := Init(t.Context(), o); err == nil || !strings.HasPrefix(err.Error(), "member 2: ") {
 		t.Fatalf("a missing TPM: %v", err)
 	}
-	if left := must(os.ReadDir(parent)); len(left) != 0 {
+	if left := require.Value(os.ReadDir(parent)); len(left) != 0 {
 		t.Errorf("left on disk: %v", left)
 	}
 	if left := handlesIn(t, tpm); left != 0 {
 		t.Errorf("%d keys and indexes are left in the TPM", left)
 	}
 	o.TPMs = o.TPMs[:1]
-	if must(Init(t.Context(), o)); handlesIn(t, tpm) == 0 {
+	if require.Value(Init(t.Context(), o)); handlesIn(t, tpm) == 0 {
 		t.Error("a wormhole takes no handle, so the count above proves nothing")
 	}
 }
@@ -99,7 +93,7 @@ func TestOneOfManyInitsGetsAFolder(t *testing.T) {
 			t.Error(err)
 		}
 	}
-	if entries := must(os.ReadDir(o.Dir)); won != 1 || len(entries) != 6 {
+	if entries := require.Value(os.ReadDir(o.Dir)); won != 1 || len(entries) != 6 {
 		t.Errorf("%d succeeded, leaving %v", won, entries)
 	}
 }

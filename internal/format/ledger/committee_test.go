@@ -6,6 +6,8 @@ import (
 	"errors"
 	"slices"
 	"testing"
+
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 var sample = Checkpoint{Size: 42, Root: Hash{1}}
@@ -29,14 +31,14 @@ func TestANoteNeedsDistinctValidSigners(t *testing.T) {
 		t.Fatalf("assembling f signatures gives %v", err)
 	}
 	good, err := c.Assemble(sample, map[int][]byte{1: s[1], 10: s[10], 11: s[11]})
-	must(t, err)
+	require.NoError(t, err)
 	witnessed := append(slices.Clone(good.Note), "— witness.example AAAAAAAA\n"...)
 	if opened, err := c.Open(witnessed); err != nil || opened.Checkpoint != sample || !slices.Equal(opened.Signers, []int{1, 10, 11}) {
 		t.Fatalf("got %v and %v", opened, err)
 	}
 
 	borrowed, err := c.Assemble(sample, map[int][]byte{1: s[1], 10: s[10], 11: s[10]})
-	must(t, err)
+	require.NoError(t, err)
 	lines := bytes.SplitAfter(good.Note, []byte("\n"))
 	for want, note := range map[error][]byte{
 		ErrSignature:      borrowed.Note,

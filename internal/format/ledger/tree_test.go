@@ -8,6 +8,8 @@ import (
 	"testing"
 
 	"golang.org/x/mod/sumdb/tlog"
+
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 // memory is storage that holds nothing from before first, and checks its contract.
@@ -50,20 +52,13 @@ func (m *memory) Leaves(first uint64, count int) ([]Hash, error) {
 	return m.leaves[first:][:count], nil
 }
 
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
 // grown returns a tree with almost no cache, from current up to size.
 func grown(t *testing.T, m *memory, base, current Frontier, size uint64) *Tree {
 	t.Helper()
 	tree, err := NewTree(m, base, current)
-	must(t, err)
+	require.NoError(t, err)
 	tree.capacity = 4
-	must(t, tree.Append(m.leaves[current.Size:size]))
+	require.NoError(t, tree.Append(m.leaves[current.Size:size]))
 	return tree
 }
 
@@ -79,10 +74,10 @@ func reference(t *testing.T, leaves []Hash) []Checkpoint {
 	checkpoints := []Checkpoint{{Root: RootOf(nil)}}
 	for i, leaf := range leaves {
 		more, err := tlog.StoredHashesForRecordHash(int64(i), leaf, read)
-		must(t, err)
+		require.NoError(t, err)
 		stored = append(stored, more...)
 		root, err := tlog.TreeHash(int64(i+1), read)
-		must(t, err)
+		require.NoError(t, err)
 		checkpoints = append(checkpoints, Checkpoint{Size: uint64(i + 1), Root: root})
 	}
 	return checkpoints
@@ -96,12 +91,12 @@ func checkProofs(t *testing.T, tree *Tree, m *memory, checkpoints []Checkpoint) 
 		}
 		for i := m.first; i < c.Size; i++ {
 			proof, err := tree.ProveInclusion(i, c.Size)
-			must(t, errors.Join(err, c.VerifyInclusion(i, m.leaves[i], proof)))
+			require.NoError(t, errors.Join(err, c.VerifyInclusion(i, m.leaves[i], proof)))
 			proof, err = tree.ProveConsistency(i, c.Size)
-			must(t, errors.Join(err, c.VerifyExtends(checkpoints[i], proof)))
+			require.NoError(t, errors.Join(err, c.VerifyExtends(checkpoints[i], proof)))
 			for _, end := range []uint64{i + 1, (i + c.Size + 1) / 2, c.Size} {
 				proof, err = tree.ProveRange(i, end-i, c.Size)
-				must(t, errors.Join(err, c.VerifyRange(i, m.leaves[i:end], proof)))
+				require.NoError(t, errors.Join(err, c.VerifyRange(i, m.leaves[i:end], proof)))
 			}
 		}
 	}
@@ -124,7 +119,7 @@ func TestProofsNeedNothingFromBeforeTheBase(t *testing.T) {
 		m := newMemory(size)
 		pruned := grown(t, m, Frontier{}, Frontier{}, size)
 		base, err := pruned.FrontierAt(first)
-		must(t, errors.Join(err, pruned.Prune(base)))
+		require.NoError(t, errors.Join(err, pruned.Prune(base)))
 		m.first = first
 		checkProofs(t, pruned, m, checkpoints)
 		if _, err := pruned.ProveInclusion(first-1, size); !errors.Is(err, ErrPruned) {
@@ -143,7 +138,7 @@ func TestAChangedRangeIsRefused(t *testing.T) {
 	tree := grown(t, m, Frontier{}, Frontier{}, 45)
 	c, leaves := tree.Checkpoint(), m.leaves[9:20]
 	proof, err := tree.ProveRange(9, 11, 45)
-	must(t, err)
+	require.NoError(t, err)
 	changed := slices.Clone(leaves)
 	changed[4][0] ^= 1
 	for name, err := range map[string]error{
@@ -165,11 +160,11 @@ func TestFreshBatchesAreProvedFromMemoryWhileTheTreeGrows(t *testing.T) {
 	const size, batch = 20_000, 100
 	m := newMemory(size)
 	tree, err := NewTree(m, Frontier{}, Frontier{})
-	must(t, err)
+	require.NoError(t, err)
 	var readers sync.WaitGroup
 	for first := uint64(0); first < size; first += batch {
 		leaves := m.leaves[first : first+batch]
-		must(t, tree.Append(leaves))
+		require.NoError(t, tree.Append(leaves))
 		readers.Go(func() {
 			c := tree.Checkpoint()
 			proof, err := tree.ProveRange(first, batch, c.Size)
@@ -195,8 +190,8 @@ func FuzzFrontier(f *testing.F) {
 		}
 		m := newMemory(3)
 		tree, err := NewTree(m, frontier, frontier)
-		must(t, errors.Join(err, tree.Append(m.leaves)))
+		require.NoError(t, errors.Join(err, tree.Append(m.leaves)))
 		proof, err := tree.ProveRange(frontier.Size, 3, tree.Size())
-		must(t, errors.Join(err, tree.Checkpoint().VerifyRange(frontier.Size, m.leaves, proof)))
+		require.NoError(t, errors.Join(err, tree.Checkpoint().VerifyRange(frontier.Size, m.leaves, proof)))
 	})
 }

@@ -13,28 +13,22 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 	"github.com/pawl-bft/pawl/internal/testkit/swtpm"
 	"github.com/pawl-bft/pawl/internal/testkit/swtpm/swtpmtest"
 )
-
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
 
 // connect returns a connection on which the TPM has answered GetRandom.
 func connect(t *testing.T, address string) net.Conn {
 	t.Helper()
 	conn, err := net.Dial("unix", strings.TrimPrefix(address, "unix:"))
-	must(t, err)
+	require.NoError(t, err)
 	t.Cleanup(func() { _ = conn.Close() })
-	must(t, conn.SetDeadline(time.Now().Add(time.Minute)))
+	require.NoError(t, conn.SetDeadline(time.Now().Add(time.Minute)))
 	_, err = io.WriteString(conn, "\x80\x01\x00\x00\x00\x0c\x00\x00\x01\x7b\x00\x01")
-	must(t, err)
+	require.NoError(t, err)
 	_, err = io.ReadFull(conn, make([]byte, 13))
-	must(t, err)
+	require.NoError(t, err)
 	return conn
 }
 
@@ -42,11 +36,11 @@ func TestAwkwardFolders(t *testing.T) {
 	swtpmtest.Require(t)
 	for _, name := range []string{strings.Repeat("long", 40), "a,b c=d"} {
 		p, err := swtpm.Start(t.Context(), filepath.Join(t.TempDir(), name))
-		must(t, err)
+		require.NoError(t, err)
 		connect(t, p.Address())
-		must(t, p.Restart(t.Context()))
+		require.NoError(t, p.Restart(t.Context()))
 		connect(t, p.Address())
-		must(t, p.Close())
+		require.NoError(t, p.Close())
 		if _, err := os.Stat(strings.TrimPrefix(p.Address(), "unix:")); err == nil {
 			t.Errorf("%s is still there", p.Address())
 		}
@@ -57,7 +51,7 @@ func TestChildDiesWithItsParent(t *testing.T) {
 	const variable = "PAWL_TEST_SWTPM_DIR"
 	if dir := os.Getenv(variable); dir != "" {
 		p, err := swtpm.Start(t.Context(), dir)
-		must(t, err)
+		require.NoError(t, err)
 		fmt.Println(p.Address())
 		_, _ = io.ReadAll(os.Stdin)
 		return
@@ -68,14 +62,14 @@ func TestChildDiesWithItsParent(t *testing.T) {
 	parent := exec.Command(os.Args[0], "-test.run=^"+t.Name()+"$")
 	parent.Env = append(os.Environ(), variable+"="+t.TempDir())
 	_, err := parent.StdinPipe()
-	must(t, err)
+	require.NoError(t, err)
 	stdout, err := parent.StdoutPipe()
-	must(t, err)
-	must(t, parent.Start())
+	require.NoError(t, err)
+	require.NoError(t, parent.Start())
 	address, err := bufio.NewReader(stdout).ReadString('\n')
-	must(t, err)
+	require.NoError(t, err)
 	conn := connect(t, strings.TrimSpace(address))
-	must(t, parent.Process.Kill())
+	require.NoError(t, parent.Process.Kill())
 	_ = parent.Wait()
 	if _, err := io.ReadAll(conn); err != nil {
 		t.Fatalf("swtpm outlived its parent: %v", err)

@@ -16,11 +16,11 @@ import (
 	"github.com/pawl-bft/pawl/internal/cluster"
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
 	"github.com/pawl-bft/pawl/internal/cluster/setup"
-	"github.com/pawl-bft/pawl/internal/cluster/setup/setuptest"
 	"github.com/pawl-bft/pawl/internal/format/ledger"
 	"github.com/pawl-bft/pawl/internal/kv"
 	"github.com/pawl-bft/pawl/internal/member/serve"
 	"github.com/pawl-bft/pawl/internal/p2p"
+	"github.com/pawl-bft/pawl/internal/testkit/setuptest"
 )
 
 // Options describes a cluster. The zero value has three members.

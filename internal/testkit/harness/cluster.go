@@ -15,7 +15,9 @@ import (
 	"time"
 
 	"github.com/pawl-bft/pawl/client"
-	"github.com/pawl-bft/pawl/internal/cluster/setup/setuptest"
+	"github.com/pawl-bft/pawl/internal/testkit/clustertest"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
+	"github.com/pawl-bft/pawl/internal/testkit/setuptest"
 )
 
 // Options describes a cluster. The zero value is three nodes on swtpm and loopback.
@@ -109,18 +111,7 @@ func (c *Cluster) Must(command string, args ...string) string {
 // Client opens a client that lasts until the test ends.
 func (c *Cluster) Client(options ...client.Option) *client.Client {
 	c.t.Helper()
-	return OpenClient(c.t, c.File, c.Key, options...)
-}
-
-// OpenClient opens a client that lasts until the test ends.
-func OpenClient(t testing.TB, clusterFile, keyFile string, options ...client.Option) *client.Client {
-	t.Helper()
-	c, err := client.Open(clusterFile, keyFile, append([]client.Option{client.WithTimeout(Patience)}, options...)...)
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() { _ = c.Close() })
-	return c
+	return clustertest.OpenClient(c.t, c.File, c.Key, options...)
 }
 
 // Status asks all members.
@@ -128,12 +119,7 @@ func (c *Cluster) Status() client.Status { return c.observer.Status(context.Back
 
 // StatusOf returns one member's account of itself.
 func (c *Cluster) StatusOf(member int) client.MemberStatus {
-	for _, m := range c.Status().Members {
-		if m.Member == member {
-			return m
-		}
-	}
-	return client.MemberStatus{}
+	return clustertest.StatusOf(c.observer, member)
 }
 
 // Converge waits until every node that is up is ordering, is linked to the others,
@@ -157,7 +143,7 @@ func (c *Cluster) Converge() time.Duration {
 	for _, m := range c.Status().Members {
 		size = max(size, m.Size)
 	}
-	Await(c.t, fmt.Sprintf("members %v to reach entry %d", up, size), func() bool {
+	require.Eventually(c.t, fmt.Sprintf("members %v to reach entry %d", up, size), func() bool {
 		return !slices.ContainsFunc(c.Status().Members, func(m client.MemberStatus) bool {
 			unlinked := func(other int) bool { return other != m.Member && !slices.Contains(m.Linked, other) }
 			return slices.Contains(up, m.Member) && (m.State != client.StateOrdering || m.CosignedSize < size || slices.ContainsFunc(up, unlinked))

@@ -11,10 +11,9 @@ import (
 	"syscall"
 	"testing"
 	"time"
-)
 
-// Patience bounds every wait. It is generous, since it only has to end a hang.
-const Patience = 90 * time.Second
+	"github.com/pawl-bft/pawl/internal/testkit/require"
+)
 
 // Process is a child that ends with the test at the latest.
 type Process struct {
@@ -62,12 +61,6 @@ func Start(t testing.TB, stdin io.Reader, args ...string) *Process {
 	return Spawn(t, cmd)
 }
 
-// Run runs the program to its end.
-func Run(t testing.TB, args ...string) Result {
-	t.Helper()
-	return Start(t, nil, args...).Wait()
-}
-
 // Must runs the program, requires success, and returns its stdout.
 func Must(t testing.TB, args ...string) string {
 	t.Helper()
@@ -107,8 +100,8 @@ func (p *Process) Wait() Result {
 	p.t.Helper()
 	select {
 	case <-p.exited:
-	case <-time.After(Patience):
-		p.t.Fatalf("%s has not ended after %s:\n%s", p, Patience, p.Stderr())
+	case <-time.After(require.Patience):
+		p.t.Fatalf("%s has not ended after %s:\n%s", p, require.Patience, p.Stderr())
 	}
 	return Result{Code: p.cmd.ProcessState.ExitCode(), Stdout: p.Stdout(), Stderr: p.Stderr()}
 }
@@ -139,19 +132,6 @@ func (p *Process) Fail(phrases ...string) Result {
 }
 
 func (p *Process) String() string { return p.cmd.String() }
-
-// Await polls until the condition holds, and returns how long that took.
-func Await(t testing.TB, what string, holds func() bool) time.Duration {
-	t.Helper()
-	start := time.Now()
-	for !holds() {
-		if time.Since(start) > Patience {
-			t.Fatalf("waited %s for %s", Patience, what)
-		}
-		time.Sleep(20 * time.Millisecond)
-	}
-	return time.Since(start)
-}
 
 // tool runs a system program that must succeed.
 func tool(t testing.TB, stdin string, args ...string) {

@@ -11,6 +11,7 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 	"github.com/pawl-bft/pawl/internal/testkit/swtpm"
 	"github.com/pawl-bft/pawl/internal/testkit/swtpm/swtpmtest"
 )
@@ -70,7 +71,7 @@ func (n *Node) Start() {
 // AwaitLog waits until the latest process has logged a phrase.
 func (n *Node) AwaitLog(phrase string) {
 	n.t.Helper()
-	Await(n.t, fmt.Sprintf("member %d to log %q", n.Number, phrase), func() bool {
+	require.Eventually(n.t, fmt.Sprintf("member %d to log %q", n.Number, phrase), func() bool {
 		running, logged := n.Running(), strings.Contains(n.Stderr(), phrase)
 		if !running && !logged {
 			n.t.Fatalf("member %d ended without logging %q", n.Number, phrase)
