@@ -40,20 +40,26 @@ func verify(key ed25519.PublicKey, statement, signature []byte) bool {
 	return bytes.Equal(signature, signer(roster.Key(key))(statement))
 }
 
-// found makes the first roster, and starts its members.
-func (r *run) found(liars []int) {
+// drawJournals picks the share of wormholes that have a journal.
+func (r *run) drawJournals() float64 {
+	if r.Adversary == blackout {
+		return sim.Pick(r.World, 0, 0, 0.3)
+	}
+	return 1
+}
+
+// found makes the first roster, and starts its members. Each has a journal with
+// the given probability.
+func (r *run) found(liars []int, journals float64) {
 	r.first = &roster.Roster{
 		Cluster: cluster,
 		Highest: r.Nodes,
 		Writers: roster.NewAccess(false, []roster.Key{writerKey(0), writerKey(1), writerKey(2), accompliceKey}),
 		Admins:  roster.NewAdmins([]roster.Key{adminKey}, 1),
 	}
-	journaled := sim.Pick(r.World, 0, 0, 0.3)
 	for number := 1; number <= r.Nodes; number++ {
-		// A member without a journal needs a quorum of the others after a crash,
-		// which liars may deny it. So beside liars the correct ones have journals.
 		lies := slices.Contains(liars, number)
-		h := r.newHost(number, (r.Adversary != blackout && (!lies || r.Chance(0.8))) || r.Chance(journaled))
+		h := r.newHost(number, r.Chance(journals) && (!lies || r.Chance(0.8)))
 		if lies {
 			h.liar = newLiar(h)
 		}

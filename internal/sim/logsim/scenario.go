@@ -63,8 +63,8 @@ type run struct {
 	store    store.Options
 }
 
-func play(w *sim.World) {
-	w.StormFor(w.Between(5*timeout, 25*timeout))
+// newRun draws the members' settings, and lays the networks.
+func newRun(w *sim.World) *run {
 	r := &run{
 		World:    w,
 		interval: sim.Pick[uint64](w, 1, 20<<10, 60<<10, 1<<30),
@@ -79,13 +79,18 @@ func play(w *sim.World) {
 	r.oracle = newOracle(r)
 	r.peers = sim.NewNetwork(w, sim.Lossy, describe, func(from, to int, e wire.Envelope) { r.hosts[to-1].receive(r.hosts[from-1], e) })
 	r.front = sim.NewNetwork(w, sim.Lossy, exchange.String, r.exchanged)
+	return r
+}
 
+func play(w *sim.World) {
+	w.StormFor(w.Between(5*timeout, 25*timeout))
+	r := newRun(w)
 	f := consensus.Faults(w.Nodes)
 	var liars []int
 	if w.Adversary != blackout {
 		liars = w.Liars(f)
 	}
-	r.found(liars)
+	r.found(liars, r.drawJournals())
 	for i := range 1 + w.Rand.IntN(3) {
 		r.newClient(writerKey(i)).plan()
 	}
