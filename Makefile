@@ -51,12 +51,15 @@ clean:
 	rm -rf bin dist
 
 SEEDS ?= 25000
+# A random start makes each long sweep cover new seeds.
+FROM ?= $(shell od -An -N4 -tu4 /dev/urandom | tr -d ' ')
 PROTOCOLS ?= rbcast mr2fbc mr2fbec bo2fbc atomicbcast pbft safe-agreement bg arcast oarcast broadcast vr approx
 
 .PHONY: sim mutants
 
 sim: build
-	@for protocol in $(PROTOCOLS); do bin/pawl sim $$protocol --seeds $(SEEDS) || exit; done
+	@from=$(FROM); echo "Starting at seed $$from. To repeat this sweep: make sim FROM=$$from SEEDS=$(SEEDS)"; \
+	for protocol in $(PROTOCOLS); do bin/pawl sim $$protocol --from $$from --seeds $(SEEDS) || exit; done
 
 mutants:
 	go run ./internal/sim/mutants $(FAULTS)
