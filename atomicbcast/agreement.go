@@ -231,7 +231,8 @@ func (a *agreement) cover(slot int, m consensus.Message) (settles bool) {
 	}
 	a.history = append(a.history, spoken{slot, m})
 	a.atCut.Receive(slot, m)
-	if a.decision, settles = a.atCut.Decision(); settles {
+	a.decision, settles = a.atCut.Decision()
+	if settles {
 		a.atCut, a.history = nil, nil
 	}
 	return settles

@@ -104,7 +104,8 @@ func New(cfg Config, snapshot []byte) (*Machine, error) {
 		start := streamState{Head: rbcast.Head{Mark: member.Wormhole.Origin()}}
 		m.streams = append(m.streams, &stream{sender: member.Number, slot: i + 1, cut: start})
 	}
-	if m.self = new(stream); ok {
+	m.self = new(stream)
+	if ok {
 		m.self = m.streams[self]
 	}
 	m.sessions.init()

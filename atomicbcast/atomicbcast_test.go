@@ -67,7 +67,8 @@ func TestIdleMemberDraftsNothing(t *testing.T) {
 	f.order()
 	f.say(2, vote(2, 1, nil)) // A liar tries to start an instance.
 	for range 10 {
-		if f.now = f.now.Add(time.Hour); f.step(true).Draft != nil {
+		f.now = f.now.Add(time.Hour)
+		if f.step(true).Draft != nil {
 			t.Fatal("the member drafts with no batch waiting")
 		}
 	}
@@ -220,7 +221,8 @@ func TestSnapshotIgnoresWhatLiesBeyondTheCut(t *testing.T) {
 	}
 	f.order()
 	after := f.Snapshot()
-	if f.restart(before); !bytes.Equal(after, f.Snapshot()) {
+	f.restart(before)
+	if !bytes.Equal(after, f.Snapshot()) {
 		t.Error("replay from a snapshot gives another state")
 	}
 	for _, name := range []string{"done", "open"} {
@@ -244,7 +246,8 @@ func TestEvictionLetsNoReplayIn(t *testing.T) {
 	old, busy := open(0), open(1)
 	for nonce := range uint64(limit.Sessions) {
 		open(nonce + 2)
-		if busy.Sequence++; table.place(busy, 1).Verdict != Ordered {
+		busy.Sequence++
+		if table.place(busy, 1).Verdict != Ordered {
 			t.Fatal("a session in use was forgotten")
 		}
 	}
@@ -252,7 +255,8 @@ func TestEvictionLetsNoReplayIn(t *testing.T) {
 		t.Errorf("a replay gets verdict %d, with %d sessions kept", got, len(table.table))
 	}
 	future := header(1<<40, 0)
-	if future.Session.Since = table.size + 1; table.place(future, 1).Verdict == Ordered {
+	future.Session.Since = table.size + 1
+	if table.place(future, 1).Verdict == Ordered {
 		t.Error("a session from the future opened, and its eviction would lock all others out")
 	}
 }
@@ -288,7 +292,8 @@ func TestBatchOrderedElsewhereLeavesTheQueue(t *testing.T) {
 		t.Fatal(err)
 	}
 	f.carry(1, b)
-	if f.order(); f.step(true).Draft != nil || f.Status().Queued != 0 {
+	f.order()
+	if f.step(true).Draft != nil || f.Status().Queued != 0 {
 		t.Error("the member still spends a frame on it")
 	}
 }
@@ -340,7 +345,8 @@ func TestBatchWithoutAPredecessorIsNotCarried(t *testing.T) {
 	f.carry(1, batch(t, header(1, 0), "m"))
 	err := errors.Join(submit(1), submit(2))
 	f.step(true)
-	if f.now = f.now.Add(time.Minute); f.step(true).Draft == nil || errors.Join(err, submit(3)) != nil {
+	f.now = f.now.Add(time.Minute)
+	if f.step(true).Draft == nil || errors.Join(err, submit(3)) != nil {
 		t.Errorf("a pipeline is refused: %v", err)
 	}
 }

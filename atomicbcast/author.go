@@ -78,7 +78,8 @@ func (m *Machine) compose(now time.Time, mayDraft bool) (*rbcast.Draft[*Payload]
 		}
 	}
 	var carried []*Batch
-	if m.author.waitingSince = (time.Time{}); batches {
+	m.author.waitingSince = (time.Time{})
+	if batches {
 		carried = queue.take(space, m.fullFrame())
 	}
 	draft := m.rb.Draft(NewPayload(votes, motions, carried))

@@ -222,7 +222,8 @@ func walk(h BatchHeader, count int, b []byte, visit func(Entry) bool) error {
 			return malformedBatch("a message of %d bytes, where the limit is %d", int(size), limit.MessageSize)
 		}
 		end := n + int(size)
-		if e.Data, rest = rest[n:end:end], rest[end:]; !visit(e) {
+		e.Data, rest = rest[n:end:end], rest[end:]
+		if !visit(e) {
 			return nil
 		}
 		e.Sequence++

@@ -142,7 +142,8 @@ func (p *Payload) parse() (control int, err error) {
 			break
 		}
 		// Checked as we go, since hashes take more room than short messages.
-		if weight += batch.weight(); weight > limit.FrameSize {
+		weight += batch.weight()
+		if weight > limit.FrameSize {
 			return 0, fmt.Errorf("its batches weigh more than %d", limit.FrameSize)
 		}
 		p.batches = append(p.batches, carried{Batch: batch, offset: len(p.encoded) - r.Remaining() - len(encoded)})

@@ -69,7 +69,8 @@ func (q *queue) count(key ClientKey, weight int) {
 		q.modest--
 	}
 	q.weight += weight
-	if q.keys[key] += weight; q.keys[key] == 0 {
+	q.keys[key] += weight
+	if q.keys[key] == 0 {
 		delete(q.keys, key)
 	} else if q.isModest(key) {
 		q.modest++
@@ -144,7 +145,8 @@ func (q *queue) share() {
 	ahead, sessions := map[Session]int{}, map[ClientKey]int{}
 	turn := make(map[*Batch]int, len(q.batches))
 	for _, b := range q.batches {
-		if turn[b] = ahead[b.Session]; turn[b] == 0 {
+		turn[b] = ahead[b.Session]
+		if turn[b] == 0 {
 			sessions[b.Session.Client]++
 		}
 		ahead[b.Session] += b.weight()

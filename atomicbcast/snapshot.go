@@ -39,7 +39,8 @@ func (m *Machine) Snapshot() []byte {
 func (m *Machine) restore(snapshot []byte) error {
 	r := codec.NewReader(snapshot)
 	r.Version(snapshotVersion)
-	if m.instance = r.Uint(); m.instance == 0 || m.instance > math.MaxInt64 {
+	m.instance = r.Uint()
+	if m.instance == 0 || m.instance > math.MaxInt64 {
 		r.Fail(errors.New("no such instance"))
 	}
 	for range r.Count(limit.Members) {

@@ -22,7 +22,8 @@ func TestSpareVoteWaitsForTheQuorumBeforeIt(t *testing.T) {
 		if f.Quiet() {
 			t.Error("a member with a vote to come is quiet, so a restart could go ahead of it")
 		}
-		if f.now = f.now.Add(f.cfg.Timeout / 8); f.step(true).Draft == nil {
+		f.now = f.now.Add(f.cfg.Timeout / 8)
+		if f.step(true).Draft == nil {
 			t.Error("member 3 does not step in")
 		}
 	}
@@ -54,7 +55,8 @@ func TestOnlyACrowdPutsOffTheNextInstance(t *testing.T) {
 			if waits := f.step(true).Draft == nil; waits != c.waits {
 				t.Errorf("the member waits: %v", waits)
 			}
-			if f.now = f.now.Add(f.cfg.Timeout / 4); c.waits && f.step(true).Draft == nil {
+			f.now = f.now.Add(f.cfg.Timeout / 4)
+			if c.waits && f.step(true).Draft == nil {
 				t.Error("the member waits too long")
 			}
 		})
@@ -91,7 +93,8 @@ func TestAgreementsAllowForASlowWormhole(t *testing.T) {
 		if e.Draft != nil {
 			continue // this member coordinates, and waits for nobody
 		}
-		if waited++; e.Again.Sub(f.now) < f.cfg.Timeout+signing {
+		waited++
+		if e.Again.Sub(f.now) < f.cfg.Timeout+signing {
 			t.Errorf("%q: the coordinator gets %v", name, e.Again.Sub(f.now))
 		}
 	}

@@ -34,7 +34,8 @@ func TestDeadMemberCostsOneTimeout(t *testing.T) {
 	if due := d.Await(1, later, later, func(m int) bool { return m == 2 }); !due.IsZero() {
 		t.Errorf("a suspected member is awaited for %v", due.Sub(later))
 	}
-	if d.Heard(2); d.Suspected(2) {
+	d.Heard(2)
+	if d.Suspected(2) {
 		t.Error("a member that takes part is still suspected")
 	}
 }

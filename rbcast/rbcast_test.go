@@ -146,10 +146,12 @@ func TestUnreadStreamIsBounded(t *testing.T) {
 	}
 	third := f.sign(3, payload)
 	f.Announced(2, []rbcast.Holding{{Sender: 1, Last: 1000}})
-	if f.expectPulls(0); f.Offer(third) {
+	f.expectPulls(0)
+	if f.Offer(third) {
 		t.Fatal("a full queue took another frame")
 	}
-	if f.delivered(); !f.Offer(third) {
+	f.delivered()
+	if !f.Offer(third) {
 		t.Fatal("reading made no room")
 	}
 }
@@ -188,7 +190,8 @@ func TestEndedStreamTakesNothing(t *testing.T) {
 	f.Next(1)
 	second := f.sign(2, "after")
 	f.Offer(second)
-	if f.End(1); f.Offer(second) || len(f.delivered()) > 0 {
+	f.End(1)
+	if f.Offer(second) || len(f.delivered()) > 0 {
 		t.Error("the stream went on after its end")
 	}
 }

@@ -103,7 +103,8 @@ func (m *Machine[P]) Step(now time.Time) Effects[P] {
 	if m.unannounced {
 		wait = m.cfg.Patience / announceFraction
 	}
-	if e.Again = m.announced.Add(wait); m.announced.IsZero() || !now.Before(e.Again) {
+	e.Again = m.announced.Add(wait)
+	if m.announced.IsZero() || !now.Before(e.Again) {
 		for _, s := range m.streams {
 			e.Announce = append(e.Announce, Holding{Sender: s.sender, Last: s.read.Position})
 		}

@@ -34,7 +34,8 @@ func merge(changes []wire.ViewChange) (stable wire.Stable, carried []carry) {
 				carried = append(carried, carry{Vote: wire.Vote{Sequence: next, Digest: sha256.Sum256(null)}, batch: null, null: true})
 			}
 			if best := &carried[c.Sequence-stable.Sequence-1]; best.null || c.View > best.View {
-				if *best = (carry{Vote: c.Vote}); i < len(m.Batches) {
+				*best = carry{Vote: c.Vote}
+				if i < len(m.Batches) {
 					best.batch = m.Batches[i]
 				}
 			}

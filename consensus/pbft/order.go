@@ -180,7 +180,8 @@ func (r *Replica) execute() bool {
 		r.err = fmt.Errorf("the others have ordered %w: check that all have the same Config", err)
 		return false
 	}
-	if r.executed++; r.executed%uint64(r.cfg.Interval) == 0 {
+	r.executed++
+	if r.executed%uint64(r.cfg.Interval) == 0 {
 		r.checkpoint()
 	}
 	return true

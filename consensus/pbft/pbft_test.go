@@ -76,7 +76,8 @@ func runOne(t testing.TB, application func(replica int) app.Application) (result
 		before = len(sent)
 		for i, p := range parties {
 			e, err := p.Step(time.Unix(1, 0))
-			if results = append(results, e.Outputs...); err != nil {
+			results = append(results, e.Outputs...)
+			if err != nil {
 				failures[i+1] = err
 			}
 			for _, s := range e.Sends {

@@ -17,7 +17,8 @@ func (r *Replica) onTick() {
 	}
 	r.forward()
 	if t := r.transfer; t != nil {
-		if t.idle++; t.idle > ticksPerTimeout/2 {
+		t.idle++
+		if t.idle > ticksPerTimeout/2 {
 			r.askNextSource()
 		}
 	} else if r.executed == r.executedAtTick {
@@ -30,7 +31,8 @@ func (r *Replica) onTick() {
 func (r *Replica) onStatus(from int, m wire.Status) {
 	p := &r.peers[from-1]
 	stuck := m.Executed == p.status.Executed
-	if p.status = m; p.serving != nil && m.Executed >= p.serving.point.Sequence {
+	p.status = m
+	if p.serving != nil && m.Executed >= p.serving.point.Sequence {
 		p.serving = nil
 	}
 	if p.helped {
@@ -63,7 +65,8 @@ func (r *Replica) resend(to int, status wire.Status, sequence uint64, s *slot) {
 	}
 	// One that has executed a batch must still vote for it again in a new view.
 	if sequence > min(status.Executed, r.executed) && status.View == r.view && s.acceptedIn(r.view) {
-		if r.send(to, r.ownVote(s)); s.preparedIn(r.view) {
+		r.send(to, r.ownVote(s))
+		if s.preparedIn(r.view) {
 			r.send(to, wire.Commit{Vote: s.prepared.Vote})
 		}
 	}

@@ -146,7 +146,8 @@ func (r *Replica) Step(now time.Time) (machine.Effects[Result], error) {
 	}
 	r.watch(now)
 	e := machine.Effects[Result]{Sends: r.sends, Wake: r.tick}
-	if r.sends = nil; !r.timer.IsZero() && r.timer.Before(e.Wake) {
+	r.sends = nil
+	if !r.timer.IsZero() && r.timer.Before(e.Wake) {
 		e.Wake = r.timer
 	}
 	return e, r.err

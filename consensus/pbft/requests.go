@@ -29,7 +29,8 @@ type waiting struct {
 
 func (r *Replica) checkRequest(m wire.Request) error {
 	signature := m.Signature
-	if m.Signature = nil; !r.cfg.isClient(m.Client) || !r.cfg.signed(m.Client, m, signature) {
+	m.Signature = nil
+	if !r.cfg.isClient(m.Client) || !r.cfg.signed(m.Client, m, signature) {
 		return fmt.Errorf("a request that client %d did not sign", m.Client)
 	}
 	return nil
@@ -75,7 +76,8 @@ func (r *Replica) settle(client int) {
 		return
 	}
 	w := r.waiting[i]
-	if r.waiting = slices.Delete(r.waiting, i, i+1); w.request.Timestamp > last {
+	r.waiting = slices.Delete(r.waiting, i, i+1)
+	if w.request.Timestamp > last {
 		w.awaited = w.request.Timestamp
 		r.waiting = append(r.waiting, w)
 	}
@@ -94,7 +96,8 @@ func (r *Replica) propose() bool {
 	room := wire.MaxBatch
 	for i := range r.waiting {
 		if w := &r.waiting[i]; !w.proposed {
-			if room -= len(w.request.Operation) + len(w.request.Signature) + requestOverhead; room < 0 {
+			room -= len(w.request.Operation) + len(w.request.Signature) + requestOverhead
+			if room < 0 {
 				break
 			}
 			batch, w.proposed = append(batch, w.request), true

@@ -30,7 +30,8 @@ type state struct {
 
 func (s *service) apply(client string, m wire.Request) wire.Reply {
 	result := s.application.Apply(app.Command{Index: s.applied, Client: client, Data: m.Operation})
-	if s.applied++; len(result) > app.MaxResultSize {
+	s.applied++
+	if len(result) > app.MaxResultSize {
 		return wire.Reply{Timestamp: m.Timestamp, Withheld: true}
 	}
 	return wire.Reply{Timestamp: m.Timestamp, Result: result}

@@ -29,7 +29,8 @@ func (r *Replica) fetchIfBehind() {
 
 func (r *Replica) askNextSource() {
 	t := r.transfer
-	if t.source = t.source%r.cfg.Replicas + 1; t.source == r.cfg.Self {
+	t.source = t.source%r.cfg.Replicas + 1
+	if t.source == r.cfg.Self {
 		t.source = t.source%r.cfg.Replicas + 1
 	}
 	t.listed, t.idle = false, 0
@@ -39,7 +40,8 @@ func (r *Replica) askNextSource() {
 func (r *Replica) onFetch(from int, m wire.Fetch) {
 	p := &r.peers[from-1]
 	if m.Sequence == 0 {
-		if p.serving = r.states[r.stable.Sequence]; p.serving != nil {
+		p.serving = r.states[r.stable.Sequence]
+		if p.serving != nil {
 			r.send(from, wire.Manifest{Stable: r.stable, Chunks: p.serving.hashes})
 		}
 	} else if p.serving != nil && p.serving.point.Sequence == m.Sequence && m.Index < len(p.serving.chunks) {
@@ -98,7 +100,8 @@ func (r *Replica) fetchNextChunk() {
 		r.err = err
 		return
 	}
-	if r.executed = t.state.point.Sequence; r.executed == r.stable.Sequence {
+	r.executed = t.state.point.Sequence
+	if r.executed == r.stable.Sequence {
 		r.states[r.executed] = &t.state
 	}
 	for _, w := range slices.Clone(r.waiting) {

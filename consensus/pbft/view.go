@@ -77,7 +77,8 @@ func (r *Replica) checkViewChange(m wire.ViewChange) error {
 		if c.Sequence <= last || c.Sequence-m.Stable.Sequence > r.cfg.window() || c.View >= m.View {
 			return errors.New("a view change with a certificate that is out of place")
 		}
-		if last = c.Sequence; !r.cfg.proven(wire.Prepare{Vote: c.Vote}, c.Signatures) {
+		last = c.Sequence
+		if !r.cfg.proven(wire.Prepare{Vote: c.Vote}, c.Signatures) {
 			return errors.New("a view change with a batch that no quorum prepared")
 		}
 	}

@@ -39,7 +39,8 @@ in the log, and counts those that f+1 members vouch for.`,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			tune.Collector()
 			if !cmd.Flags().Changed("in-flight") {
-				if f.load.InFlight = 1; f.clients == 1 {
+				f.load.InFlight = 1
+				if f.clients == 1 {
 					f.load.InFlight = load.DefaultInFlight(f.load.Size)
 				}
 			}

@@ -48,7 +48,8 @@ func checkFolder(cmd *cobra.Command, path string) error {
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
-		if report, err = store.Check(dir); err == nil {
+		report, err = store.Check(dir)
+		if err == nil {
 			var more []*store.DamageError
 			more, err = replica.Check(dir)
 			report.Damage = append(report.Damage, more...)

@@ -36,11 +36,13 @@ func newEnrolCreateCommand() *cobra.Command {
 		Example: "  pawl enrol create --dir node --member 1 --address 192.0.2.1:7400 --tpm /dev/tpmrm0",
 		Args:    arguments(),
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
-			if host.Wormhole, err = f.settings(cmd); err != nil {
+			host.Wormhole, err = f.settings(cmd)
+			if err != nil {
 				return err
 			}
 			host.Dir = host.Wormhole.Dir
-			if host.Wormhole, err = fromAnywhere(host.Wormhole); err != nil {
+			host.Wormhole, err = fromAnywhere(host.Wormhole)
+			if err != nil {
 				return err
 			}
 			if certificate != "" {
@@ -93,7 +95,8 @@ func newEnrolAnswerCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			if file, err = enrol.Answer(cmd.Context(), settings, file); err != nil {
+			file, err = enrol.Answer(cmd.Context(), settings, file)
+			if err != nil {
 				return err
 			}
 			_, err = cmd.OutOrStdout().Write(file.Bytes())

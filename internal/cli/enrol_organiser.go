@@ -60,7 +60,8 @@ func newEnrolChallengeCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			if file, err = organiser.Challenge(file); err != nil {
+			file, err = organiser.Challenge(file)
+			if err != nil {
 				return err
 			}
 			_, err = cmd.OutOrStdout().Write(file.Bytes())
@@ -135,10 +136,12 @@ func (f *assembleFlags) parse(answers int) (c cluster.Cluster, err error) {
 	case len(f.readers) == 0:
 		f.readers = f.writers
 	}
-	if c.Writers, err = parseAccess(f.writers); err != nil {
+	c.Writers, err = parseAccess(f.writers)
+	if err != nil {
 		return c, fmt.Errorf("--writers: %w", err)
 	}
-	if c.Readers, err = parseAccess(f.readers); err != nil {
+	c.Readers, err = parseAccess(f.readers)
+	if err != nil {
 		return c, fmt.Errorf("--readers: %w", err)
 	}
 	for _, id := range f.admins {
@@ -148,7 +151,8 @@ func (f *assembleFlags) parse(answers int) (c cluster.Cluster, err error) {
 		}
 		c.Admins.Keys = append(c.Admins.Keys, key)
 	}
-	if c.SnapshotInterval, err = config.ParseSize(f.snapshotInterval, cluster.MinSnapshotInterval, cluster.MaxSnapshotInterval); err != nil {
+	c.SnapshotInterval, err = config.ParseSize(f.snapshotInterval, cluster.MinSnapshotInterval, cluster.MaxSnapshotInterval)
+	if err != nil {
 		return c, fmt.Errorf("--snapshot-interval: %w", err)
 	}
 	return c, nil
@@ -167,7 +171,8 @@ func (f *assembleFlags) assemble(c cluster.Cluster, answers []string) (*cluster.
 	if err != nil {
 		return nil, err
 	}
-	if c.Members, err = organiser.Admit(answered, unattested); err != nil {
+	c.Members, err = organiser.Admit(answered, unattested)
+	if err != nil {
 		return nil, err
 	}
 	if len(c.Admins.Keys) == 0 {
@@ -182,7 +187,8 @@ func loadMemberFiles(paths []string) ([]enrol.File, error) {
 	files := make([]enrol.File, len(paths))
 	for i, path := range paths {
 		var err error
-		if files[i], err = enrol.Load(path); err != nil {
+		files[i], err = enrol.Load(path)
+		if err != nil {
 			return nil, err
 		}
 	}

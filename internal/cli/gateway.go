@@ -63,13 +63,15 @@ func (f *gatewayFlags) run(cmd *cobra.Command) error {
 	if err != nil {
 		return err
 	}
-	if o.Client, err = f.open(); err != nil {
+	o.Client, err = f.open()
+	if err != nil {
 		return err
 	}
 	defer o.Client.Close()
 	o.Cluster, o.Logger = file.ID, slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil))
 	if o.StateFile == "" {
-		if o.StateFile, err = defaultGatewayState(file.ID, o.Client.ID()); err != nil {
+		o.StateFile, err = defaultGatewayState(file.ID, o.Client.ID())
+		if err != nil {
 			return err
 		}
 	}
@@ -92,10 +94,12 @@ func (f *gatewayFlags) run(cmd *cobra.Command) error {
 // options checks the flags that need no cluster.
 func (f *gatewayFlags) options() (o gateway.Options, err error) {
 	o = gateway.Options{Listen: f.listen, StateFile: f.state, KeyLifetime: time.Duration(f.keyLifetime), Timeout: time.Duration(f.timeout)}
-	if o.StateSize, err = config.ParseSize(f.stateSize, 1<<20, 64<<30); err != nil {
+	o.StateSize, err = config.ParseSize(f.stateSize, 1<<20, 64<<30)
+	if err != nil {
 		return o, usagef("--state-size: %w", err)
 	}
-	if o.Token, err = f.token(); err != nil {
+	o.Token, err = f.token()
+	if err != nil {
 		return o, err
 	}
 	if _, err := gateway.BindAddress(f.listen, o.Token); err != nil {
@@ -111,13 +115,15 @@ func (f *gatewayFlags) token() (token gateway.Token, err error) {
 	text, given := os.LookupEnv(source)
 	if f.tokenFile != "" {
 		source = f.tokenFile
-		if text, err = config.ReadText(source); err != nil {
+		text, err = config.ReadText(source)
+		if err != nil {
 			return token, err
 		}
 	} else if !given {
 		return token, nil
 	}
-	if token, err = gateway.ParseToken(text); err != nil {
+	token, err = gateway.ParseToken(text)
+	if err != nil {
 		return token, fmt.Errorf("%s: %w", source, err)
 	}
 	return token, nil

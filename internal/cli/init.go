@@ -70,16 +70,20 @@ func (f *initFlags) parse(cmd *cobra.Command) (err error) {
 	case len(o.TPMs) == 0 && cmd.Flags().Changed("tpm"):
 		return errors.New("--tpm is empty; give one address for each node, or leave it out for soft wormholes")
 	}
-	if o.Journal, err = signer.ParseJournal(f.journal); err != nil {
+	o.Journal, err = signer.ParseJournal(f.journal)
+	if err != nil {
 		return fmt.Errorf("--journal: %w", err)
 	}
-	if o.Writers, err = parseAccess(f.writers); err != nil {
+	o.Writers, err = parseAccess(f.writers)
+	if err != nil {
 		return fmt.Errorf("--writers: %w", err)
 	}
-	if o.Readers, err = parseAccess(f.readers); err != nil {
+	o.Readers, err = parseAccess(f.readers)
+	if err != nil {
 		return fmt.Errorf("--readers: %w", err)
 	}
-	if o.SnapshotInterval, err = config.ParseSize(f.snapshotInterval, cluster.MinSnapshotInterval, cluster.MaxSnapshotInterval); err != nil {
+	o.SnapshotInterval, err = config.ParseSize(f.snapshotInterval, cluster.MinSnapshotInterval, cluster.MaxSnapshotInterval)
+	if err != nil {
 		return fmt.Errorf("--snapshot-interval: %w", err)
 	}
 	return o.Check()
@@ -92,7 +96,8 @@ func parseAccess(ids []string) (cluster.Access, error) {
 	keys := make([]ed25519.PublicKey, len(ids))
 	for i, id := range ids {
 		var err error
-		if keys[i], err = cluster.ParsePublicKey(id); err != nil {
+		keys[i], err = cluster.ParsePublicKey(id)
+		if err != nil {
 			return cluster.Access{}, err
 		}
 	}

@@ -55,7 +55,8 @@ func (f *changeFlags) change(build func(s *adminSession, args []string) (*roster
 		if err != nil {
 			return err
 		}
-		if s.sign(c); f.propose == "" {
+		s.sign(c)
+		if f.propose == "" {
 			return f.apply(s, c, next)
 		}
 		if err := config.CreateFile(f.propose, admin.EncodeProposal(s.file.ID, c), 0o644); errors.Is(err, fs.ErrExist) {

@@ -96,7 +96,8 @@ func newMemberClientsCommand() *cobra.Command {
 		},
 		RunE: f.change(func(s *adminSession, _ []string) (c *roster.Change, err error) {
 			now, c := s.file.Chain.Latest(), &roster.Change{Op: roster.SetKeys}
-			if c.Writers, err = writers.access(now.Writers, opened, closed); err == nil {
+			c.Writers, err = writers.access(now.Writers, opened, closed)
+			if err == nil {
 				c.Readers, err = readers.access(s.file.ReadersOf(now), opened, closed)
 			}
 			return c, err

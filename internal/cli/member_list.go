@@ -70,7 +70,8 @@ func newMemberSyncCommand() *cobra.Command {
 
 // latest returns the cluster file, with the changes since unless offline is set.
 func (f *clientFlags) latest(cmd *cobra.Command, offline bool) (path string, file *cluster.Cluster, err error) {
-	if path, err = f.cluster.path(); err == nil {
+	path, err = f.cluster.path()
+	if err == nil {
 		file, err = cluster.Load(path)
 	}
 	if err == nil && !offline {

@@ -52,10 +52,12 @@ type adminSession struct {
 func (f *adminFlags) with(run func(s *adminSession, args []string) error) func(*cobra.Command, []string) error {
 	return func(cmd *cobra.Command, args []string) (err error) {
 		s := &adminSession{cmd: cmd, timeout: time.Duration(f.timeout), keyFiles: f.keys}
-		if s.path, err = f.cluster.path(); err != nil {
+		s.path, err = f.cluster.path()
+		if err != nil {
 			return err
 		}
-		if s.file, err = cluster.Load(s.path); err != nil {
+		s.file, err = cluster.Load(s.path)
+		if err != nil {
 			return err
 		}
 		if len(f.keys) == 0 {
@@ -81,7 +83,8 @@ func (s *adminSession) publicKey(i int) roster.Key { return roster.Key(cluster.P
 // roster and how they are.
 func (s *adminSession) connect(key int) (err error) {
 	s.disconnect()
-	if s.client, err = client.Open(s.path, s.keyFiles[key], client.WithTimeout(s.timeout)); err != nil {
+	s.client, err = client.Open(s.path, s.keyFiles[key], client.WithTimeout(s.timeout))
+	if err != nil {
 		return err
 	}
 	s.file, s.status, err = survey(s.cmd.Context(), s.client, s.file)
@@ -115,7 +118,8 @@ func survey(ctx context.Context, c *client.Client, file *cluster.Cluster) (*clus
 	handovers, err := c.Handovers(ctx)
 	for i := len(file.Chain) - 1; i < len(handovers) && err == nil; i++ {
 		var h roster.Handover
-		if h, err = roster.ParseHandover(handovers[i]); err == nil {
+		h, err = roster.ParseHandover(handovers[i])
+		if err == nil {
 			file, err = file.Extend(h)
 		}
 	}
@@ -128,7 +132,8 @@ func (s *adminSession) await(holds func() bool) error {
 	defer cancel()
 	for poll := time.Tick(100 * time.Millisecond); ; {
 		if file, status, err := survey(ctx, s.client, s.file); err == nil {
-			if s.file, s.status = file, status; holds() {
+			s.file, s.status = file, status
+			if holds() {
 				return nil
 			}
 		}
@@ -147,7 +152,8 @@ func (s *adminSession) show(c *roster.Change) (next *roster.Roster, err error) {
 			return nil, fmt.Errorf("%s is not an admin's key; \"pawl member list\" shows which are", path)
 		}
 	}
-	if next, err = admin.Preview(s.file, c); err != nil {
+	next, err = admin.Preview(s.file, c)
+	if err != nil {
 		return nil, err
 	}
 	for _, line := range admin.Describe(s.file, c, next) {

@@ -27,7 +27,8 @@ func showProgress(cmd *cobra.Command, ordered *atomic.Uint64) (stop func()) {
 		for drawn := false; ; {
 			select {
 			case <-tick:
-				if drawn = ordered.Load() > 0; drawn {
+				drawn = ordered.Load() > 0
+				if drawn {
 					draw()
 				}
 			case <-done:

@@ -19,7 +19,8 @@ anyone with the cluster file can check it with "pawl verify".`,
 		Example: `  pawl receipt --cluster my-cluster/cluster.yaml 0 > hello.receipt`,
 		Args:    arguments("INDEX"),
 		PreRunE: func(_ *cobra.Command, args []string) (err error) {
-			if index, err = strconv.ParseUint(args[0], 10, 64); err != nil {
+			index, err = strconv.ParseUint(args[0], 10, 64)
+			if err != nil {
 				return usagef("%q is not an index; give a number that \"pawl submit\" printed", args[0])
 			}
 			return nil

@@ -62,7 +62,8 @@ func scriptExits(ts *testscript.TestScript, _ bool, args []string) {
 func scriptAwait(ts *testscript.TestScript, _ bool, args []string) {
 	poll, deadline := time.Tick(25*time.Millisecond), time.After(time.Minute)
 	for {
-		if _ = ts.Exec(args[1], args[2:]...); strings.Contains(ts.ReadFile("stdout"), args[0]) {
+		_ = ts.Exec(args[1], args[2:]...)
+		if strings.Contains(ts.ReadFile("stdout"), args[0]) {
 			return
 		}
 		select {

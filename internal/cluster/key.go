@@ -59,7 +59,8 @@ func LoadKey(path string) (ed25519.PrivateKey, error) {
 func parseKey(text string) (ed25519.PrivateKey, error) {
 	var lines []string
 	for line := range strings.Lines(text) {
-		if line = strings.TrimSpace(line); line != "" && line[0] != '#' {
+		line = strings.TrimSpace(line)
+		if line != "" && line[0] != '#' {
 			lines = append(lines, line)
 		}
 	}

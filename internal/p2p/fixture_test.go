@@ -116,7 +116,8 @@ func (e *end) turn(member int, up bool) {
 	if e.up[member] == up {
 		e.tb.Errorf("member %d turned up=%t twice", member, up)
 	}
-	if e.up[member] = up; up {
+	e.up[member] = up
+	if up {
 		e.ups++
 	}
 }
@@ -213,7 +214,8 @@ func forward(to, from net.Conn, lose *atomic.Bool) {
 	buffer, lost := make([]byte, 32<<10), false
 	for {
 		n, err := from.Read(buffer)
-		if lost = lost || lose.Load(); !lost {
+		lost = lost || lose.Load()
+		if !lost {
 			_, _ = to.Write(buffer[:n])
 		}
 		if err != nil {

@@ -86,7 +86,8 @@ func (h *handshakes) forget(ports string) {
 func (h *handshakes) remove(i int) io.Closer {
 	p := h.pending[i]
 	h.pending = slices.Delete(h.pending, i, i+1)
-	if h.sources[p.source]--; h.sources[p.source] == 0 {
+	h.sources[p.source]--
+	if h.sources[p.source] == 0 {
 		delete(h.sources, p.source)
 	}
 	return p.conn

@@ -68,7 +68,8 @@ func (r *remote) run() {
 		began := time.Now()
 		r.serve(k)
 		// A link that fails at once must not be replaced at once, for ever.
-		if pause = min(max(2*pause, minRedial), maxRedial); time.Since(began) > settleTime {
+		pause = min(max(2*pause, minRedial), maxRedial)
+		if time.Since(began) > settleTime {
 			pause = 0
 		}
 	}

@@ -27,7 +27,8 @@ func sourceLines(t *testing.T, count int) (lines []string) {
 	for _, file := range files {
 		text, err := os.ReadFile(file)
 		require.NoError(t, err)
-		if lines = append(lines, strings.Split(string(text), "\n")...); len(lines) >= count {
+		lines = append(lines, strings.Split(string(text), "\n")...)
+		if len(lines) >= count {
 			return lines[:count]
 		}
 	}
@@ -130,7 +131,8 @@ func TestAnIdleClusterLeavesItsTPMsAlone(t *testing.T) {
 	}
 	// Member 3's own swtpm may write about the connection that it loses.
 	watched = c.Nodes[:2]
-	if c.Node(3).Kill(); !idle() {
+	c.Node(3).Kill()
+	if !idle() {
 		t.Error("the TPMs of an idle cluster answer commands while a member is down")
 	}
 }

@@ -121,7 +121,8 @@ func relay(outer, inner network.Stream, send func(wire.Envelope) error) {
 	var err error
 	for r := bufio.NewReader(inner); err == nil; {
 		var e wire.Envelope
-		if e, err = wire.Read(r, p2p.MaxHeader, max(p2p.MaxBody, wire.MaxResponseBody)); err == nil {
+		e, err = wire.Read(r, p2p.MaxHeader, max(p2p.MaxBody, wire.MaxResponseBody))
+		if err == nil {
 			err = send(e)
 		}
 	}

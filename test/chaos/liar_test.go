@@ -140,7 +140,8 @@ func TestCatchingUpPastPruningAndFalseChunks(t *testing.T) {
 		c.Node(2).Kill()
 		for i := range values {
 			got, err := store.Get(t.Context(), fmt.Sprint("large", i))
-			if require.NoError(t, err); !bytes.Equal(got, value(i)) {
+			require.NoError(t, err)
+			if !bytes.Equal(got, value(i)) {
 				t.Fatalf("value %d came through the snapshot changed", i)
 			}
 		}

@@ -85,7 +85,8 @@ func (s *site) follow(heading string, before func(block string)) {
 			running = append(running, s.shell(host, script))
 		}
 		for i, host := range places[place] {
-			if running[i].Succeed(); serves {
+			running[i].Succeed()
+			if serves {
 				s.serve(host, "exec pawl run "+service)
 			}
 		}

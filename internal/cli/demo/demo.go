@@ -56,7 +56,8 @@ func Run(ctx context.Context, out io.Writer) (err error) {
 		if ctx.Err() != nil {
 			err = context.Cause(ctx)
 		}
-		if err = errors.Join(err, d.close()); err == nil {
+		err = errors.Join(err, d.close())
+		if err == nil {
 			d.say("\nDone, and cleaned up. To keep a cluster, start with \"pawl init\".")
 		}
 	}()
@@ -152,7 +153,8 @@ func (d *demo) lie(ctx context.Context) error {
 		return err
 	}
 	err = d.await(ctx, "the conviction", func(s client.Status) bool { return slices.Equal(s.Convicted(), []int{liar}) })
-	if err = errors.Join(err, stop()); err != nil {
+	err = errors.Join(err, stop())
+	if err != nil {
 		return err
 	}
 	d.say("   Convicted: members 1 and 3 refuse that frame, and keep it as evidence.")

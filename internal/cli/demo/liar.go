@@ -51,15 +51,18 @@ func VoteTwice(ctx context.Context, nodeFile string, instance uint64) (stop func
 // the wormhole.
 func takeOver(ctx context.Context, nodeFile string) (_ *intruder, err error) {
 	in := &intruder{}
-	if in.settings, err = config.LoadNode(nodeFile, nil); err != nil {
+	in.settings, err = config.LoadNode(nodeFile, nil)
+	if err != nil {
 		return nil, err
 	}
-	if in.cluster, err = cluster.Load(in.settings.ClusterFile); err != nil {
+	in.cluster, err = cluster.Load(in.settings.ClusterFile)
+	if err != nil {
 		return nil, err
 	}
 	in.self, _ = in.cluster.Member(in.settings.Member)
 	in.head.Mark = in.self.Wormhole.Verifier.Origin()
-	if in.wormhole, err = signer.Open(ctx, in.settings.Wormhole); err != nil {
+	in.wormhole, err = signer.Open(ctx, in.settings.Wormhole)
+	if err != nil {
 		return nil, err
 	}
 	if err := in.readStream(ctx); err != nil {

@@ -57,7 +57,8 @@ func (s *stage) build(ctx context.Context, withTPMs bool) error {
 		keys = append(keys, cluster.PublicKey(key))
 	}
 	options.Writers, options.Readers = cluster.Only(keys...), cluster.Only(keys...)
-	if s.layout, err = setup.Init(ctx, options); err != nil {
+	s.layout, err = setup.Init(ctx, options)
+	if err != nil {
 		return err
 	}
 	for _, name := range clientNames {

@@ -29,7 +29,8 @@ func (h *histogram) quantile(q float64) time.Duration {
 	rank := uint64(math.Ceil(q * float64(h.count)))
 	var seen uint64
 	for i := range h.buckets {
-		if seen += h.buckets[i]; seen >= rank {
+		seen += h.buckets[i]
+		if seen >= rank {
 			shift := max(i>>precision-1, 0)
 			return min(time.Duration(uint64(i-shift<<precision+1)<<shift-1), h.longest)
 		}

@@ -37,7 +37,8 @@ func (s service) open(_ context.Context, acknowledged func(int)) Pipe {
 		for sent := range p.queue {
 			time.Sleep(time.Until(s.finish(sent)))
 			acknowledged(1)
-			if s.failAfter--; s.failAfter == 0 {
+			s.failAfter--
+			if s.failAfter == 0 {
 				return
 			}
 		}

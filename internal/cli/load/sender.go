@@ -132,7 +132,8 @@ func (s *sender) acknowledged(count int) {
 		oldest := &s.bursts[0]
 		n := min(count, oldest.count)
 		s.settled, count = append(s.settled, burst{sent: oldest.sent, count: n}), count-n
-		if oldest.count -= n; oldest.count == 0 {
+		oldest.count -= n
+		if oldest.count == 0 {
 			s.bursts = s.bursts[1:]
 		}
 	}

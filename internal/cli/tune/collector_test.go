@@ -33,7 +33,8 @@ func TestCollectorKeepsAdjusting(t *testing.T) {
 	await := func(what string, holds func(percent uint64) bool) {
 		s := []metrics.Sample{{Name: "/gc/gogc:percent"}}
 		for deadline := time.Now().Add(time.Minute); ; runtime.GC() {
-			if metrics.Read(s); holds(s[0].Value.Uint64()) {
+			metrics.Read(s)
+			if holds(s[0].Value.Uint64()) {
 				return
 			}
 			if time.Now().After(deadline) {

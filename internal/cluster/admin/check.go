@@ -48,7 +48,8 @@ func CheckQuorum(status client.Status, c *roster.Change, next *roster.Roster, al
 		if newcomer && m.Number == c.Member.Number || slices.Contains(status.Convicted(), m.Number) {
 			s = client.MemberStatus{Member: m.Number}
 		}
-		if after.Members = append(after.Members, s); s.State == client.StateOrdering {
+		after.Members = append(after.Members, s)
+		if s.State == client.StateOrdering {
 			working = append(working, m.Number)
 		}
 	}

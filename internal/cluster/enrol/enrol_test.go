@@ -98,7 +98,8 @@ func TestEnrolment(t *testing.T) {
 			w, err := signer.Open(t.Context(), e.settings)
 			require.NoError(t, err)
 			mark, err := w.Mark(t.Context())
-			if require.NoError(t, errors.Join(err, w.Close())); mark != m.Wormhole.Verifier.Origin() {
+			require.NoError(t, errors.Join(err, w.Close()))
+			if mark != m.Wormhole.Verifier.Origin() {
 				t.Errorf("member %d stands at %s, not at its origin", m.Number, mark)
 			}
 		}

@@ -113,7 +113,8 @@ func checkPlace(member int, addresses []string) ([]ma.Multiaddr, error) {
 	parsed := make([]ma.Multiaddr, len(addresses))
 	for i, text := range addresses {
 		var err error
-		if parsed[i], err = config.ParseAddress(text); err != nil {
+		parsed[i], err = config.ParseAddress(text)
+		if err != nil {
 			return nil, err
 		}
 		if manet.IsIPUnspecified(parsed[i]) {

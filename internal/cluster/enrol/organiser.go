@@ -29,7 +29,8 @@ type Organiser struct {
 // Challenge checks the file, and adds a secret that only the certified TPM can
 // unwrap, and only if it holds the wormhole's key.
 func (o Organiser) Challenge(f File) (_ File, err error) {
-	if f.Challenge, err = o.challenge(f); err != nil {
+	f.Challenge, err = o.challenge(f)
+	if err != nil {
 		return File{}, fmt.Errorf("member %d: %w", f.Member, err)
 	}
 	f.Answer = nil
@@ -58,7 +59,8 @@ func (o Organiser) Admit(answered, unattested []File) ([]cluster.Member, error) 
 	members := make([]cluster.Member, len(files))
 	for i, f := range files {
 		var err error
-		if members[i], _, err = f.check(); err == nil && i < len(answered) {
+		members[i], _, err = f.check()
+		if err == nil && i < len(answered) {
 			members[i].Wormhole.Attested, err = true, o.checkAnswer(f)
 		}
 		if err != nil {

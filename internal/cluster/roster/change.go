@@ -185,7 +185,8 @@ func (r *Roster) Apply(c *Change) (*Roster, error) {
 		}
 		return next.seat(others, c.Member)
 	case Remove:
-		if next.Members = others; len(others) == 0 {
+		next.Members = others
+		if len(others) == 0 {
 			return nil, errors.New("the last member cannot be removed")
 		}
 	case Rejoin:

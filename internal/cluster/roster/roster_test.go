@@ -161,7 +161,8 @@ func TestChain(t *testing.T) {
 	extend := func(name string, r *roster.Roster, s roster.Signatures, want string) {
 		t.Helper()
 		next, err := chain.Extend(roster.Handover{Roster: r, Signatures: s}, nil)
-		if wantError(t, name, err, want); err == nil {
+		wantError(t, name, err, want)
+		if err == nil {
 			chain = next
 		}
 	}
@@ -211,7 +212,8 @@ func TestBinds(t *testing.T) {
 		if r.Binds(s, nil) != c.want {
 			t.Errorf("%s: binds is not %v", name, c.want)
 		}
-		if s.Instance--; r.Binds(s, nil) {
+		s.Instance--
+		if r.Binds(s, nil) {
 			t.Errorf("%s: the signatures bind another instance too", name)
 		}
 	}

@@ -72,7 +72,8 @@ func TestFailureLeavesNothingBehind(t *testing.T) {
 		t.Errorf("%d keys and indexes are left in the TPM", left)
 	}
 	o.TPMs = o.TPMs[:1]
-	if require.Value(Init(t.Context(), o)); handlesIn(t, tpm) == 0 {
+	require.Value(Init(t.Context(), o))
+	if handlesIn(t, tpm) == 0 {
 		t.Error("a wormhole takes no handle, so the count above proves nothing")
 	}
 }

@@ -59,7 +59,8 @@ func New(t testing.TB, o Options) *Cluster {
 			n.TPM = NewTPM(t)
 			tpms = append(tpms, n.TPM.Address())
 		}
-		if n.Network = c.Network; n.Network != nil {
+		n.Network = c.Network
+		if n.Network != nil {
 			addresses = append(addresses, fmt.Sprint(n.Network.IP(number), ":", c.BasePort))
 		}
 		c.Nodes = append(c.Nodes, n)

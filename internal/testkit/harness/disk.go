@@ -36,7 +36,8 @@ func (d *SmallDisk) Fill() (free func()) {
 	for block := make([]byte, 1<<20); err == nil; {
 		_, err = f.Write(block)
 	}
-	if err = errors.Join(err, f.Close()); !errors.Is(err, syscall.ENOSPC) {
+	err = errors.Join(err, f.Close())
+	if !errors.Is(err, syscall.ENOSPC) {
 		d.t.Fatal(err)
 	}
 	return func() {

@@ -58,7 +58,8 @@ func Start(ctx context.Context, dir string) (*Process, error) {
 		if !usableSocket(filepath.Join(parent, "swtpm-0123456789", "sock")) {
 			parent = "/tmp"
 		}
-		if p.socketDir, err = os.MkdirTemp(parent, "swtpm-"); err != nil {
+		p.socketDir, err = os.MkdirTemp(parent, "swtpm-")
+		if err != nil {
 			return nil, err
 		}
 		p.address = filepath.Join(p.socketDir, "sock")

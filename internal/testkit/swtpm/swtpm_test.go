@@ -56,7 +56,8 @@ func TestChildDiesWithItsParent(t *testing.T) {
 		_, _ = io.ReadAll(os.Stdin)
 		return
 	}
-	if swtpmtest.Require(t); runtime.GOOS != "linux" {
+	swtpmtest.Require(t)
+	if runtime.GOOS != "linux" {
 		t.Skip("only Linux has a parent-death signal")
 	}
 	parent := exec.Command(os.Args[0], "-test.run=^"+t.Name()+"$")
