@@ -14,9 +14,10 @@ import (
 	"github.com/pawl-bft/pawl/internal/format/limit"
 )
 
-// Propose makes this member take part in a named agreement, with its own value.
-// If it takes part already, the first value stands. A member that never proposes
-// stays silent, but still learns the decision.
+// Propose makes this member take part in a named agreement, with its own value: the
+// v of Algorithm 2 for MR, or of Algorithm 3 for BO. If it takes part already, the
+// first value stands. A member that never proposes stays silent, but still learns
+// the decision.
 func (m *Machine) Propose(t Topic, value string) error {
 	switch {
 	case m.cfg.Self == 0:
@@ -52,10 +53,12 @@ type agreements struct {
 	all     map[Topic]*agreement
 	// undecided is sorted by topic.
 	undecided []*agreement
-	// What follows is derived from undecided, when stale is set or wake has come.
+	// pending holds the motions to send next. It is worked out again from undecided
+	// when stale is set, or when the time wake has come.
 	stale   bool
 	wake    time.Time
 	pending []Motion
+	// blocked says, by slot, whose streams may not be read further. See review.
 	blocked []bool
 }
 
@@ -121,8 +124,9 @@ func (as *agreements) instance(a *agreement, detector *consensus.Detector) conse
 	return mr2fbc.New(mr2fbc.Config{N: as.n, Self: as.self, Rotation: rotation, Detector: detector, Propose: propose})
 }
 
-// joined reports whether this member speaks in a. One that has spoken goes on
-// after a restart, though its operator's value is lost, as others may need it.
+// joined reports whether this member speaks in a. One that has spoken goes on after
+// its process starts again, because the others may need its votes, although the
+// value that its operator proposed is lost by then.
 func (as *agreements) joined(a *agreement) bool {
 	return a.proposal != nil || a.said[as.self-1].Round > 0
 }
@@ -195,8 +199,10 @@ func (as *agreements) hear(a *agreement, slot int, m consensus.Message) {
 	}
 }
 
-// review drops what is decided, and finds the streams that must wait. A liar
-// cannot decide a name alone, so its stream stops at limit.OpenAgreements.
+// review drops the agreements that are decided, and finds the streams that must wait:
+// those that have run ahead in some agreement, or speak in more than 64 undecided
+// ones. A liar cannot decide a name alone, so that bounds the names that it can make
+// the others keep.
 func (as *agreements) review() {
 	as.undecided = slices.DeleteFunc(as.undecided, func(a *agreement) bool { return a.live == nil })
 	as.stale = true
@@ -259,7 +265,8 @@ func (as *agreements) ask(a *agreement, now time.Time) {
 	a.detector.Signed(as.signing)
 	say, again := a.live.Next(now)
 	if len(say) > 0 {
-		// Rounds only open one by one, so their number fits an int.
+		// These votes are paced by their round. Rounds only open one by one, so their
+		// number fits an int.
 		again = a.pace.due(voteID{step: say[0].Step}, int(say[0].Round), now)
 	}
 	as.wake = earliest(as.wake, again)

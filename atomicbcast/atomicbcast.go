@@ -1,10 +1,21 @@
 // Package atomicbcast puts clients' batches in one agreed order, from reliable
-// broadcast and a series of endorsement consensus instances.
+// broadcast and a series of endorsement consensus instances. It is HT_2FBAB, from
+// section 4 of Correia, Veronese and Lung. The paper gives that in prose, as three
+// parts:
 //
-// A member carries batches in its stream. Instance k decides cut k: how many
-// frames of each stream are ordered. Delivery expands the cut by a fixed rule
-// that drops forged, repeated and out-of-turn batches. Named one-shot agreements
-// share the same streams.
+//  1. Hadzilacos and Toueg's transformation: reliably broadcast each message,
+//     propose those that are not yet ordered to the next consensus, and deliver
+//     its decision in a fixed order. See Submit, propose and deliver.
+//  2. MR_2FBEC as the consensus. That is Algorithm 2, whose line 7 also requires
+//     that the member endorses the coordinator's value. See package mr2fbc.
+//  3. A member endorses what the reliable broadcast has delivered to it, the set
+//     R_delivered. See endorse.
+//
+// A member carries batches in its stream. Where the paper decides a set of
+// messages, instance k decides cut k: how many frames of each stream are ordered.
+// Delivery expands the cut by a fixed rule that drops forged, repeated and
+// out-of-turn batches. Named one-shot agreements, by Algorithm 2 or 3, share the
+// same streams.
 //
 // A Machine is deterministic: it has no goroutine, clock, socket or file. What it
 // decides depends only on the frames that it has read, so recovery is a snapshot
@@ -51,8 +62,9 @@ type Machine struct {
 	streams  []*stream
 	self     *stream
 
-	// instance is the one under way; all before it are decided. Late votes for
-	// the one before still show that their senders take part.
+	// instance is the one under way; all before it are decided. The previous one
+	// still receives late votes, so that the muteness detector stops suspecting a
+	// member that is only slow.
 	instance          uint64
 	current, previous *mr2fbc.Instance
 
@@ -71,9 +83,11 @@ type Effects struct {
 	Read []Frame
 	// Convictions lists the members whose streams ended in this step.
 	Convictions []Conviction
-	// Decision, if not nil, is the next part of the order. Tell no one of it
-	// before all frames read so far are durable, unless this member voted for it
-	// and nobody can call Abandon. Then call Step again at once.
+	// Decision, if not nil, is the next part of the order. Call Step again at once.
+	//
+	// Tell no one of it before all frames read so far are durable, or a power cut
+	// could make this member forget what it has acknowledged. That wait is not
+	// needed if this member voted for the decision and nobody can call Abandon.
 	Decision *Decision
 	// Draft, if not nil, is to be made durable, certified, and passed to
 	// Broadcast.
@@ -104,9 +118,10 @@ func New(cfg Config, snapshot []byte) (*Machine, error) {
 		start := streamState{Head: rbcast.Head{Mark: member.Wormhole.Origin()}}
 		m.streams = append(m.streams, &stream{sender: member.Number, slot: i + 1, cut: start})
 	}
-	m.self = new(stream)
 	if ok {
 		m.self = m.streams[self]
+	} else {
+		m.self = new(stream) // A follower's own stream stays empty.
 	}
 	m.sessions.init()
 	m.agreements.init(cfg, self+1, bounds.paceStep)

@@ -65,7 +65,8 @@ type Delivery struct {
 	authentic bool
 }
 
-// begin starts the current instance.
+// begin starts the current instance of MR_2FBEC. The first coordinator (Algorithm 2,
+// line 4) moves on by one member with each instance.
 func (m *Machine) begin() {
 	instance := m.instance
 	m.previous = m.current
@@ -92,7 +93,8 @@ func (m *Machine) begin() {
 	}
 }
 
-// starved reports whether a batch has been passed over by every coordinator in turn.
+// starved reports whether a frame with work has stayed unordered for more than n
+// instances, so that every member has had a turn as the first coordinator since.
 func (m *Machine) starved() bool {
 	for _, s := range m.streams {
 		i := slices.IndexFunc(s.frames, func(f frame) bool { return f.work() })
@@ -124,8 +126,9 @@ func (m *Machine) fetchProposed(now time.Time) (again time.Time) {
 	return again
 }
 
-// propose orders all that has been read, and the frame that will carry the
-// proposal. That saves the coordinator's own clients one signature.
+// propose returns this member's value, the v of Algorithm 2, line 2. The cut covers
+// all that has been read, and also the own frame that will carry the proposal. The
+// coordinator's own batches can then share that frame and its signature.
 func (m *Machine) propose() (string, bool) {
 	cut := make(Cut, len(m.streams))
 	for i, s := range m.streams {
@@ -135,8 +138,13 @@ func (m *Machine) propose() (string, bool) {
 	return cut.Value(), true
 }
 
-// endorse accepts a cut if this member holds all its frames, it falls behind the
-// last cut nowhere, and it orders something.
+// endorse is the test "v ∈ E" that section 4 adds to line 7 of Algorithm 2, with
+// E = R_delivered. It accepts a cut if this member has read all its frames, it is
+// nowhere behind the last cut, and it orders a batch or a motion.
+//
+// Frames are only ever added during an instance, so an endorsement is never taken
+// back ("increasing endorsement"). What one correct member has read all will read,
+// so all come to endorse its proposal ("eventual endorsement").
 func (m *Machine) endorse(value string) bool {
 	cut, err := ParseCut(value, len(m.streams))
 	if err != nil {
@@ -161,7 +169,8 @@ func hasWork(frames []frame) bool {
 	return false
 }
 
-// deliver expands the decided cut and begins the next instance.
+// deliver expands the cut that line 11 of Algorithm 2 decided, and begins the next
+// instance. Section 4 allows any fixed order within one decision.
 func (m *Machine) deliver(value string) *Decision {
 	// Only an endorsed value is decided, and endorsement has parsed it.
 	cut, _ := ParseCut(value, len(m.streams))
@@ -187,7 +196,8 @@ func (m *Machine) deliver(value string) *Decision {
 			d.Batches = append(d.Batches, m.place(lane[turn]))
 		}
 	}
-	// A client that has lost patience sends its batches to several members.
+	// A client that times out sends its batches to other members too. Drop the queued
+	// copies of those that another member's stream has now got ordered.
 	m.author.queue.drop(func(b *Batch) bool { return m.sessions.lookup(b.BatchHeader).Verdict == Repeated })
 	m.instance++
 	m.begin()

@@ -141,7 +141,8 @@ func (p *Payload) parse() (control int, err error) {
 			r.Fail(err)
 			break
 		}
-		// Checked as we go, since hashes take more room than short messages.
+		// Check the weight batch by batch. Parsing keeps a 32-byte hash for each message,
+		// so a frame of empty messages would take many times its size in memory.
 		weight += batch.weight()
 		if weight > limit.FrameSize {
 			return 0, fmt.Errorf("its batches weigh more than %d", limit.FrameSize)

@@ -39,8 +39,9 @@ func (h BatchHeader) continuation(count int) continuation {
 	return continuation{h.Session, h.Sequence + uint64(count)}
 }
 
-// Submit queues a batch for the own stream. The caller has checked its signature.
-// Its fate shows in a later Decision; Lookup tells if it is settled already.
+// Submit queues a batch for the own stream, which is section 4's request to
+// broadcast atomically. The caller has checked its signature. Its fate shows in a
+// later Decision; Lookup tells if it is settled already.
 func (m *Machine) Submit(b *Batch) error {
 	q := &m.author.queue
 	if _, ok := q.accepted[b.sum]; ok {
@@ -116,7 +117,8 @@ func (q *queue) take(room, frame int) (taken []*Batch) {
 	if q.weight > space {
 		q.share()
 	}
-	// A batch that does not fit closes its space, so no session's later one passes it.
+	// Once a batch does not fit, no later one of its class (modest or not) is taken.
+	// A smaller batch could otherwise overtake an earlier one of its own session.
 	weight := 0
 	q.batches = slices.DeleteFunc(q.batches, func(b *Batch) bool {
 		most := &space
@@ -138,9 +140,12 @@ func (q *queue) take(room, frame int) (taken []*Batch) {
 	return taken
 }
 
-// share orders the queue so that keys take equal turns, and so do the sessions of
-// a key. A greedy client then delays only itself. The first batch stays first, and
-// each session keeps its order.
+// share orders the queue so that keys take equal turns by weight, and so do the
+// sessions of a key. A greedy client then delays only itself.
+//
+// A batch's rank is the weight queued before it in its session, times the number of
+// its key's sessions. The sort is stable, so the first batch stays first, and each
+// session keeps its order.
 func (q *queue) share() {
 	ahead, sessions := map[Session]int{}, map[ClientKey]int{}
 	turn := make(map[*Batch]int, len(q.batches))

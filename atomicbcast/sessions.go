@@ -48,10 +48,12 @@ func (m *Machine) Size() uint64 { return m.sessions.size }
 type sessions struct {
 	size  uint64
 	table map[Session]*session
-	// ring links the sessions by their latest batch, the oldest after ring.
+	// ring is the sentinel of a circular list of the sessions, in the order of their
+	// latest batches. ring.newer is the oldest session, and the next to be forgotten.
 	ring session
-	// floor is above the Since of every forgotten session. Only sessions that
-	// began at or above it may open, so forgetting lets no replay in.
+	// floor is above the Since of every forgotten session. An unknown session may open
+	// only if its Since is at least floor. Otherwise anybody could replay the first
+	// batch of a forgotten session, and have it ordered again.
 	floor uint64
 }
 

@@ -26,7 +26,8 @@ type stream struct {
 	cut    streamState
 	frames []frame
 	weight int
-	// proposal is its latest, until the frames that it names are here or asked for.
+	// proposal is the sender's latest proposed cut. It is kept until the frames that
+	// it names have arrived, or fetchProposed has asked for them.
 	proposal   Cut
 	proposedAt time.Time
 }
@@ -34,7 +35,8 @@ type stream struct {
 // streamState is what it takes to go on reading a stream after some frame.
 type streamState struct {
 	rbcast.Head
-	// said keeps a liar from voting twice to a member that starts from here.
+	// said is the sender's last vote. It is kept in snapshots, so that a member that
+	// starts from one convicts a repeated vote at the same frame as all others do.
 	said      voteID
 	convicted bool
 }
@@ -99,9 +101,13 @@ func (m *Machine) inWindow(s *stream) bool {
 		!m.agreements.ahead(s.slot)
 }
 
-// ahead reports whether a stream's last vote runs too far ahead. A future
-// instance is held to the rounds that it will start with; otherwise a frame could
-// be readable before that instance begins and unreadable after.
+// ahead reports whether a stream's last vote is more than 16 instances ahead, or more
+// than one round beyond the highest that is open here.
+//
+// A future instance counts as being in round 1, as it will be when it begins. If it
+// had no bound on rounds, a frame could be readable before that instance begins and
+// unreadable after, and a cut that one correct member proposes could be one that
+// another can never endorse.
 func (m *Machine) ahead(said voteID) bool {
 	open := uint64(1)
 	if said.instance == m.instance {
@@ -110,7 +116,9 @@ func (m *Machine) ahead(said voteID) bool {
 	return said.instance > m.instance+limit.WindowInstances || (said.instance >= m.instance && said.step.Round > open+1)
 }
 
-// take reads one frame. A frame that breaks the rules counts as empty and last.
+// take reads one frame into R_delivered (section 4), and passes its votes to their
+// instance, which validates them (Algorithm 2, lines 7, 9 and 10). A frame that
+// breaks the rules counts as empty, and ends its stream.
 func (m *Machine) take(s *stream, v Frame, now time.Time) error {
 	p := v.Frame().Payload
 	f := frame{after: s.read(), readIn: m.instance}
@@ -146,6 +154,10 @@ func (m *Machine) take(s *stream, v Frame, now time.Time) error {
 }
 
 // check returns the stream's last vote id after the payload, or the offence.
+//
+// In the paper a vote's phase and round are its broadcast id (section 3.1), so the
+// wormhole refuses a second vote in one step. Here the wormhole numbers frames, so
+// the readers enforce that: vote ids must grow strictly along a stream.
 func (m *Machine) check(s *stream, p *Payload) (voteID, error) {
 	if p.malformed != nil {
 		return voteID{}, p.malformed

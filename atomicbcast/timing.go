@@ -18,7 +18,8 @@ func (m *Machine) linger(now time.Time) time.Time {
 	if a.waitingSince.IsZero() {
 		a.waitingSince, a.waitingIn = now, m.instance
 	}
-	// A member too slow to get a vote in would otherwise never send.
+	// Stop waiting after two instances. If the others always decide before this member
+	// votes, no vote would ever come for the batches to ride with.
 	passedOver := m.instance >= a.waitingIn+2
 	due := a.waitingSince.Add(m.cfg.Timeout)
 	worthIt := a.queue.weight >= m.worthAFrame() && a.queue.flows(m.headroom())
@@ -28,21 +29,24 @@ func (m *Machine) linger(now time.Time) time.Time {
 	return due
 }
 
-// worthAFrame is the weight of batches that is sent without waiting for a vote. Many
-// small frames let the network, the hashing and the disks work at once, but only
-// a quick wormhole can afford them.
+// worthAFrame is the weight of batches that is sent without waiting for a vote: 1 MiB
+// for every 8 ms that a signature takes, and at least 1 MiB. Many small frames let
+// the network, the hashing and the disks work at once, but only a quick wormhole
+// can afford them.
 func (m *Machine) worthAFrame() int {
 	const perMiB = 8 * time.Millisecond
 	return int(min(frameWeight, max(1, m.detector.Signing()/perMiB)<<20))
 }
 
-// fullFrame is the most weight that one frame takes. Votes wait behind a frame on the
-// disk and on every link, so it is no larger than the wormhole's speed calls for.
+// fullFrame is the most weight that one frame takes: from 4 MiB with a quick wormhole
+// to 12 MiB with a slow one. A vote waits behind the frame before it, on the disk
+// and on every link, so frames grow only where signatures are scarce.
 func (m *Machine) fullFrame() int { return min(frameWeight, 4*m.worthAFrame()) }
 
-// gather puts off the next instance after one that served a crowd of sessions. They
-// are about to send again, and can then share its signatures. It returns until when,
-// or the zero time to go on now.
+// gather puts off the next instance after one that served more than 8 sessions. Their
+// clients are about to send again, and can then share one instance's signatures. It
+// waits 300 µs for each session, at most Timeout/4, or until as many batches are
+// queued. It returns until when, or the zero time to go on now.
 func (m *Machine) gather(now time.Time) time.Time {
 	const few, each = 8, 300 * time.Microsecond
 	a := &m.author
@@ -62,10 +66,11 @@ func countSessions(batches []Delivery) int {
 	return len(sessions)
 }
 
-// standBy holds back a vote that a quorum can do without, which spares a third of
-// the signatures in a quiet cluster. The members next in turn after the coordinator
-// vote at once, and the others only if that has not decided. It returns until
-// when, or the zero time to vote now.
+// standBy holds back a first-round vote that a quorum can do without, which spares a
+// third of the signatures in a quiet cluster of three. The coordinator and the next
+// unsuspected members, n-f in all, vote at once. The others vote only if that has
+// not decided within Timeout/16 plus two signatures. It returns until when, or the
+// zero time to vote now.
 func (m *Machine) standBy(votes []Vote, now time.Time) time.Time {
 	if len(votes) != 1 || votes[0].Round != 1 || votes[0].Bottom {
 		return time.Time{}
@@ -76,7 +81,8 @@ func (m *Machine) standBy(votes []Vote, now time.Time) time.Time {
 			before++
 		}
 	}
-	// Under load the others' wormholes and disks may be busy.
+	// With more than 1 MiB unordered, vote at once: the members before this one may be
+	// held up by their wormholes and disks.
 	if before < consensus.Quorum(n) || m.unordered() > limit.MessageSize {
 		return time.Time{}
 	}

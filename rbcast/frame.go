@@ -80,7 +80,7 @@ func (g Group) Index(number int) (int, bool) {
 	return slices.BinarySearchFunc(g.Members, number, func(m Member, number int) int { return m.Number - number })
 }
 
-// Digest returns what a wormhole certifies for a frame.
+// Digest returns what a wormhole certifies for a frame: the msg of line 1.
 func (g Group) Digest(sender int, position uint64, payload Payload) wormhole.Digest {
 	sum := payload.Sum()
 	b := make([]byte, 0, len(frameTag)+len(g.Cluster)+4+8+len(sum))
@@ -90,8 +90,8 @@ func (g Group) Digest(sender int, position uint64, payload Payload) wormhole.Dig
 	return sha256.Sum256(append(b, sum[:]...))
 }
 
-// Verify checks a frame's certificate. A frame that fails says nothing about its
-// supposed sender: anybody can make up bytes.
+// Verify checks a frame's certificate, as line 4 does. A frame that fails says
+// nothing about its supposed sender: anybody can make up bytes.
 func Verify[P Payload](g Group, f Frame[P]) (Verified[P], error) {
 	i, ok := g.Index(f.Sender)
 	if !ok {

@@ -1,12 +1,19 @@
 // Package rbcast is reliable FIFO broadcast over wormholes, for any number of
-// liars.
+// liars: Algorithm 1 of Correia, Veronese and Lung, whose lines the comments cite.
 //
 // Each member has one append-only stream of frames. A frame is delivered only
 // after its predecessor, and a wormhole gives no frame two successors, so all
-// correct members see the same stream from each sender. The sender pushes its
-// frames; everyone announces what they hold; whoever lacks a frame pulls it from
-// any holder. That one path replaces the paper's echo and also repairs lost
-// messages and restarts, so links need not be reliable.
+// correct members see the same stream from each sender.
+//
+// It departs from the paper in two ways:
+//
+//   - Line 5 echoes every message to all. Here the sender pushes its frames,
+//     everyone announces what they hold, and whoever lacks a frame pulls it from
+//     any holder. A payload then usually crosses each link once. The same path
+//     repairs lost messages and crashes, so links need not be reliable.
+//   - The paper delivers messages in any order, and its wormhole only needs ids to
+//     grow. Here a frame must continue its stream without a gap, so that a
+//     position stands for all frames up to it.
 //
 // A Machine has no goroutine, clock, socket or file. Its caller feeds it events
 // and carries out what it returns.
@@ -26,8 +33,8 @@ const (
 	// PullBytes ends the answer sooner, after the frame that reaches it.
 	PullBytes = 4 << 20
 
-	// A stream takes no more frames while it has this much unread. It is enough
-	// for a pull that starts when the queue is half full.
+	// Offer refuses frames while a stream has 512 frames or 8 MiB that Next has not
+	// returned. A pull starts only below half of that, so that its answer fits.
 	queueFrames = 2 * PullFrames
 	queueBytes  = 2 * PullBytes
 )
@@ -79,8 +86,8 @@ type Draft[P Payload] struct {
 	Digest wormhole.Digest
 }
 
-// New returns a machine at the given heads. After a restart, offer it the stored
-// frames that follow them, the own ones too.
+// New returns a machine at the given heads. When a process starts again, offer it
+// the stored frames that follow them, the own ones too.
 func New[P Payload](cfg Config) (*Machine[P], error) {
 	_, ok := cfg.Group.Index(cfg.Self)
 	switch {
@@ -102,8 +109,9 @@ func New[P Payload](cfg Config) (*Machine[P], error) {
 	return m, nil
 }
 
-// Draft returns the frame that would continue the own stream with payload. Have
-// only one draft at a time, and pass it to Broadcast once it is certified.
+// Draft returns the frame that would continue the own stream with payload. The
+// caller has its wormhole certify it (line 1) and passes the result to Broadcast.
+// Have only one draft at a time.
 func (m *Machine[P]) Draft(payload P) Draft[P] {
 	head := m.Head(m.cfg.Self)
 	position := head.Position + 1
@@ -115,8 +123,8 @@ func (m *Machine[P]) Draft(payload P) Draft[P] {
 	}
 }
 
-// Broadcast appends an own frame to the stream and pushes it to all. It reports
-// false if the frame does not continue the stream.
+// Broadcast pushes an own frame to all (line 2), and queues it for Next to deliver
+// (line 3). It reports false if the frame does not continue the stream.
 func (m *Machine[P]) Broadcast(v Verified[P]) bool {
 	s := m.stream(m.cfg.Self)
 	if s == nil || v.frame.Sender != s.sender || s.ended || !s.follows(v) {
@@ -127,9 +135,11 @@ func (m *Machine[P]) Broadcast(v Verified[P]) bool {
 	return true
 }
 
-// Offer takes a frame from any source, and reports whether it was queued. Only
-// the successor of the stream's head is: a gap is never accepted, because a
-// burnt certificate cannot be told from a frame that is hidden from us.
+// Offer takes a frame that was pushed or pulled, which are the INITIAL and ECHO of
+// line 4, and reports whether it was queued. Only the successor of the stream's
+// head is, which makes task T2 run once for each frame. A gap is never accepted: a
+// certificate that its sender lost looks the same as one for a frame that it shows
+// only to others.
 func (m *Machine[P]) Offer(v Verified[P]) bool {
 	s := m.stream(v.frame.Sender)
 	if s == nil || s.ended || len(s.queue) >= queueFrames || s.queued >= queueBytes || !s.follows(v) {
@@ -139,9 +149,10 @@ func (m *Machine[P]) Offer(v Verified[P]) bool {
 	return true
 }
 
-// Next delivers a stream's next frame. The caller stores it, and serves it to
-// whoever pulls it from then on. A caller that stops reading a stream thereby
-// bounds what its sender can make this member keep.
+// Next delivers a stream's next frame (lines 3 and 6). The caller stores it, and
+// serves it to whoever pulls it from then on, in place of the echo of line 5. A
+// caller that stops reading a stream thereby bounds what its sender can make this
+// member keep.
 func (m *Machine[P]) Next(sender int) (Verified[P], bool) {
 	s := m.stream(sender)
 	if s == nil || len(s.queue) == 0 {
@@ -170,7 +181,7 @@ func (m *Machine[P]) Head(sender int) Head {
 	return Head{}
 }
 
-// Wants reports whether a stream has room for a good many more frames.
+// Wants reports whether a stream's queue has room for the answer to one pull.
 func (m *Machine[P]) Wants(sender int) bool {
 	s := m.stream(sender)
 	return s != nil && s.wants()
@@ -183,9 +194,12 @@ func (m *Machine[P]) stream(sender int) *stream[P] {
 	return nil
 }
 
-// follows compares marks, not ids. With a journal one frame can have several
-// certificates, and a liar can give its successor an id between theirs; members
-// that compared ids would then disagree for ever.
+// follows reports whether v is the stream's next frame.
+//
+// It compares whole marks, and not only ids. A wormhole with a journal can give one
+// frame several certificates, say with ids 5 and 9. A liar could show each to a
+// different member, and send a successor with id 7. If members asked only for a
+// higher id, one would take that frame and the other never could.
 func (s *stream[P]) follows(v Verified[P]) bool {
 	return v.frame.Position == s.head.Position+1 && v.frame.Certificate.Before() == s.head.Mark
 }

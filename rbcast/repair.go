@@ -6,13 +6,16 @@ import (
 	"time"
 )
 
+// This file stands for line 5 of Algorithm 1, the echo. Whatever one correct member
+// has delivered it announces, so every other can pull it (property RB2).
+
 const (
-	// News is announced after a fraction of Config.Patience, and repeated after a
-	// multiple of it in case it was lost.
+	// New frames are announced at most every Patience/4. With nothing new, the
+	// announcement is repeated every 4 × Patience, in case it was lost.
 	announceFraction = 4
 	repeatMultiple   = 4
-	// A pull gets pullMultiple times Config.Patience. That doubles, up to
-	// maxPullDoublings times, while pulls bring nothing: the link may be slow.
+	// A pull times out after 2 × Patience. Each timeout in a row doubles that, to at
+	// most 8 × Patience, because the link may only be slow.
 	pullMultiple     = 2
 	maxPullDoublings = 2
 )
@@ -47,14 +50,15 @@ type Effects[P Payload] struct {
 type peer struct {
 	number int
 	holds  []Holding
-	// slowness is how long its last answer took. It fades while others are
-	// asked, so that every holder gets another chance.
+	// slowness is how long its last answer took. It shrinks by a sixteenth with
+	// each pull from anyone, so that a holder that was slow once is tried again.
 	slowness time.Duration
 }
 
 // repair is the state of fetching one stream's missing frames.
 type repair struct {
-	// goal is a position that some member held at the time noticed.
+	// goal is a position that some peer had announced by the time noticed. If the
+	// stream has not reached it a Patience later, the rest is pulled.
 	goal    uint64
 	noticed time.Time
 
@@ -62,6 +66,8 @@ type repair struct {
 	holder   *peer
 	promised uint64
 	asked    time.Time
+	// received counts the bytes that the stream has taken since asked, and failures
+	// the pulls in a row that timed out.
 	received int
 	failures int
 }
@@ -133,8 +139,9 @@ func (m *Machine[P]) repair(i int, now time.Time) time.Time {
 		r.goal = min(r.goal, last)
 		return time.Time{}
 	}
-	// Most frames that others hold are already on their way here, and pulling
-	// them would send the payload twice. So wait, unless they are too many.
+	// Most frames that others hold are already on their way here, and pulling them
+	// would send the payload twice. So wait for one Patience, unless this member is
+	// a whole pull (256 frames) behind.
 	if r.goal <= s.head.Position {
 		r.goal, r.noticed = last, now
 	}
@@ -180,8 +187,9 @@ func (m *Machine[P]) finishPull(i int, now time.Time) bool {
 	if s.head.Position >= r.promised || r.received >= PullBytes {
 		r.holder.slowness = took
 		r.holder, r.failures = nil, 0
-		// Pushes that arrived while we were behind were dropped, so what was
-		// announced meanwhile will not come by itself.
+		// Offer dropped the pushes that arrived while we were behind, since they did
+		// not follow the head. Raise the goal and keep the old time, so that the next
+		// pull starts without another wait.
 		_, r.goal = m.bestHolder(i)
 		return true
 	}
