@@ -17,7 +17,7 @@ import (
 	"github.com/pawl-bft/pawl/internal/cli/load"
 	"github.com/pawl-bft/pawl/internal/cluster"
 	"github.com/pawl-bft/pawl/internal/cluster/setup"
-	"github.com/pawl-bft/pawl/internal/cluster/signer"
+	"github.com/pawl-bft/pawl/internal/cluster/wormholes"
 	"github.com/pawl-bft/pawl/internal/testkit/swtpm"
 )
 
@@ -50,7 +50,7 @@ func (s *site) startPawl(ctx context.Context, sh shape) (*testbed, error) {
 	if err := cluster.SaveKey(t.otherKey, other); err != nil {
 		return nil, err
 	}
-	o := setup.Options{Dir: filepath.Join(s.dir, "cluster"), BasePort: s.basePort, Journal: signer.JournalOn, Writers: cluster.Only(cluster.PublicKey(other))}
+	o := setup.Options{Dir: filepath.Join(s.dir, "cluster"), BasePort: s.basePort, Journal: wormholes.JournalOn, Writers: cluster.Only(cluster.PublicKey(other))}
 	delays := map[*proxy.Proxy]time.Duration{}
 	for member := 1; member <= max(sh.members, 3); member++ {
 		delay := sh.signing

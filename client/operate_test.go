@@ -12,7 +12,7 @@ import (
 	"github.com/pawl-bft/pawl/internal/cluster"
 	"github.com/pawl-bft/pawl/internal/cluster/config"
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
-	"github.com/pawl-bft/pawl/internal/cluster/signer"
+	"github.com/pawl-bft/pawl/internal/cluster/wormholes"
 	"github.com/pawl-bft/pawl/internal/member/serve/servetest"
 	"github.com/pawl-bft/pawl/internal/testkit/setuptest"
 )
@@ -57,7 +57,7 @@ func approved(t *testing.T, cl *servetest.Cluster, change roster.Change) []byte 
 // newcomer starts a server that is to take a seat.
 func newcomer(t *testing.T, cl *servetest.Cluster, number int) roster.Member {
 	t.Helper()
-	identity, err := signer.Provision(t.Context(), signer.Settings{Dir: t.TempDir()}, signer.JournalOn)
+	identity, err := wormholes.Provision(t.Context(), wormholes.Settings{Dir: t.TempDir()}, wormholes.JournalOn)
 	must(t, err)
 	key, address := cluster.NewKey(), ma.StringCast(fmt.Sprintf("/ip4/127.0.0.1/tcp/%d", setuptest.BasePort(t)))
 	seat, err := cluster.NewMember(number, cluster.PublicKey(key), []ma.Multiaddr{address}, identity)

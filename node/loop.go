@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
-	"github.com/pawl-bft/pawl/internal/cluster/signer"
+	"github.com/pawl-bft/pawl/internal/cluster/wormholes"
 	"github.com/pawl-bft/pawl/internal/member/monitor"
 	"github.com/pawl-bft/pawl/internal/member/replica"
 	"github.com/pawl-bft/pawl/internal/member/vfs"
@@ -28,7 +28,7 @@ type loop struct {
 	logger  *slog.Logger
 	metrics *monitor.Metrics
 
-	wormhole *signer.Signer
+	wormhole *wormholes.Handle
 	host     *p2p.Host
 	links    *p2p.Links
 

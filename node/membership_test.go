@@ -13,7 +13,7 @@ import (
 	"github.com/pawl-bft/pawl/internal/cluster/enrol"
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
 	"github.com/pawl-bft/pawl/internal/cluster/setup"
-	"github.com/pawl-bft/pawl/internal/cluster/signer"
+	"github.com/pawl-bft/pawl/internal/cluster/wormholes"
 	"github.com/pawl-bft/pawl/internal/testkit/setuptest"
 	"github.com/pawl-bft/pawl/node"
 )
@@ -71,7 +71,7 @@ func TestNewcomerThatStartsBeforeItIsAdded(t *testing.T) {
 	c := startCluster(t, setup.Options{Nodes: 1})
 	log := c.submit(nil, "before")
 	dir, address := t.TempDir(), fmt.Sprint("127.0.0.1:", setuptest.BasePort(t))
-	file, err := enrol.Create(t.Context(), enrol.Host{Dir: dir, Member: 2, Addresses: []string{address}, Wormhole: signer.Settings{Address: "soft"}})
+	file, err := enrol.Create(t.Context(), enrol.Host{Dir: dir, Member: 2, Addresses: []string{address}, Wormhole: wormholes.Settings{Address: "soft"}})
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -16,9 +16,10 @@ import (
 	"github.com/pawl-bft/pawl/app"
 	"github.com/pawl-bft/pawl/atomicbcast"
 	"github.com/pawl-bft/pawl/internal/cluster"
-	"github.com/pawl-bft/pawl/internal/cluster/config"
+	"github.com/pawl-bft/pawl/internal/cluster/nodeconfig"
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
-	"github.com/pawl-bft/pawl/internal/cluster/signer"
+	"github.com/pawl-bft/pawl/internal/cluster/wormholeid"
+	"github.com/pawl-bft/pawl/internal/cluster/wormholes"
 	"github.com/pawl-bft/pawl/internal/format/edsig"
 	"github.com/pawl-bft/pawl/internal/kv"
 	"github.com/pawl-bft/pawl/internal/member/replica"
@@ -140,16 +141,16 @@ func (n *Node) Agree(ctx context.Context, protocol, name string, value []byte) (
 
 // identity is who a node is, by its files.
 type identity struct {
-	settings *config.Node
+	settings *nodeconfig.Node
 	cluster  *cluster.Cluster
 	key      ed25519.PrivateKey
 }
 
 func loadIdentity(o Options) (id identity, err error) {
-	if id.settings, err = config.LoadNode(o.ConfigFile, o.Settings); err != nil {
+	if id.settings, err = nodeconfig.Load(o.ConfigFile, o.Settings); err != nil {
 		return id, err
 	}
-	if id.cluster, err = cluster.Load(id.settings.ClusterFile); err != nil {
+	if id.cluster, err = wormholes.LoadCluster(id.settings.ClusterFile); err != nil {
 		return id, err
 	}
 	id.key, err = cluster.LoadKey(id.settings.KeyFile)
@@ -195,12 +196,12 @@ func (id identity) self(chain roster.Chain) cluster.Member {
 	return cluster.Member{Number: id.settings.Member, Key: key, PeerID: cluster.PeerID(key)}
 }
 
-func (id identity) openWormhole(ctx context.Context) (*signer.Signer, error) {
-	w, err := signer.Open(ctx, id.settings.Wormhole)
+func (id identity) openWormhole(ctx context.Context) (*wormholes.Handle, error) {
+	w, err := wormholes.Open(ctx, id.settings.Wormhole)
 	if err != nil {
 		return nil, err
 	}
-	if enrolled := id.self(id.cluster.Chain).Wormhole; enrolled.Verifier != nil && !enrolled.Identity.Equal(w.Identity()) {
+	if enrolled := id.self(id.cluster.Chain).Wormhole; enrolled.Identity.Kind != "" && !enrolled.Identity.Equal(w.Identity()) {
 		err := fmt.Errorf("this is not the wormhole that %s lists for member %d: check the wormhole settings in %s",
 			id.settings.ClusterFile, id.settings.Member, id.settings.File)
 		return nil, errors.Join(err, w.Close())
@@ -232,7 +233,7 @@ func newLoop(id identity, o Options) (*loop, error) {
 		Verify:        edsig.Verify,
 		VerifyBatches: atomicbcast.Authentic,
 		Verifier: func(kind string, identity []byte) (wormhole.Verifier, error) {
-			verifier, err := signer.NewVerifier(signer.Kind(kind), identity)
+			verifier, err := wormholes.NewVerifier(wormholeid.Identity{Kind: wormholeid.Kind(kind), Bytes: identity})
 			if bytes.Equal(identity, own) {
 				verifier = ownVerifier{verifier, &l.tasks.issued}
 			}

@@ -9,12 +9,18 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pawl-bft/pawl/client"
+	"github.com/pawl-bft/pawl/internal/cluster/wormholes"
 )
 
 // open returns a client for the cluster that the flags name.
 func (f *clientFlags) open() (*client.Client, error) {
 	clusterFile, keyFile, err := f.files()
 	if err != nil {
+		return nil, err
+	}
+	// The client takes wormhole identities on trust. With a damaged one it would only
+	// find that no member knows the cluster's id.
+	if _, err := wormholes.LoadCluster(clusterFile); err != nil {
 		return nil, err
 	}
 	c, err := client.Open(clusterFile, keyFile, client.WithTimeout(time.Duration(f.timeout)))

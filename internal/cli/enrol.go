@@ -7,7 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pawl-bft/pawl/internal/cluster/enrol"
-	"github.com/pawl-bft/pawl/internal/cluster/signer"
+	"github.com/pawl-bft/pawl/internal/cluster/wormholes"
 )
 
 func newEnrolCommand() *cobra.Command {
@@ -52,7 +52,7 @@ func newEnrolCreateCommand() *cobra.Command {
 				}
 				host.Certificate = certificates[0]
 			}
-			host.Journal, err = signer.ParseJournal(mode)
+			host.Journal, err = wormholes.ParseJournal(mode)
 			if err := errors.Join(err, host.Check()); err != nil {
 				return usageError{err}
 			}

@@ -13,6 +13,7 @@ import (
 	"github.com/pawl-bft/pawl/internal/cluster"
 	"github.com/pawl-bft/pawl/internal/cluster/config"
 	"github.com/pawl-bft/pawl/internal/cluster/enrol"
+	"github.com/pawl-bft/pawl/internal/cluster/wormholes"
 )
 
 // organiserFlags are the flags of every command that checks member files.
@@ -108,7 +109,7 @@ wormhole that signs twice can split the log.`,
 			cmd.PrintErrf("Made cluster %x of %s, which tolerates %d faulty.\n", c.ID[:8], count(len(c.Members), "member"), c.F())
 			for _, m := range c.Members {
 				attested := map[bool]string{true: "attested", false: "NOT attested"}[m.Wormhole.Attested]
-				journal := map[bool]string{true: "with", false: "without"}[m.Wormhole.Identity.Journal()]
+				journal := map[bool]string{true: "with", false: "without"}[wormholes.HasJournal(m.Wormhole.Identity)]
 				cmd.PrintErrf("  %d  %s  %s, %s, %s a journal\n", m.Number, m.PeerID, m.Wormhole.Identity.Kind, attested, journal)
 			}
 			cmd.PrintErrf("Copy %s to each host, as %s beside its %s.\n", shellWord(f.out), enrol.ClusterFile, enrol.NodeFile)

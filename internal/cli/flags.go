@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/pawl-bft/pawl/internal/cluster/config"
+	"github.com/pawl-bft/pawl/internal/cluster/nodeconfig"
 )
 
 const defaultTimeout = 30 * time.Second
@@ -77,7 +78,7 @@ func (f *nodeFlags) register(cmd *cobra.Command) {
 // registerOverrides adds a flag for each of the node's settings.
 func (f *nodeFlags) registerOverrides(cmd *cobra.Command) {
 	f.overrides = map[string]*pflag.Flag{}
-	for _, s := range config.Settings() {
+	for _, s := range nodeconfig.Settings() {
 		cmd.Flags().String(s.Flag(), "", s.Help)
 		f.overrides[s.Key] = cmd.Flags().Lookup(s.Flag())
 	}
@@ -94,12 +95,12 @@ func (f *nodeFlags) settings() map[string]string {
 	return values
 }
 
-func (f *nodeFlags) load() (*config.Node, error) {
+func (f *nodeFlags) load() (*nodeconfig.Node, error) {
 	path := cmp.Or(f.file, os.Getenv("PAWL_CONFIG"))
 	if path == "" {
 		return nil, usagef("no node is named; give --config FILE or set PAWL_CONFIG")
 	}
-	node, err := config.LoadNode(path, f.settings())
+	node, err := nodeconfig.Load(path, f.settings())
 	if mistake, ok := errors.AsType[*config.FieldError](err); ok && strings.HasPrefix(mistake.Override, "--") {
 		return nil, usageError{err}
 	}

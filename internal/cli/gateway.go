@@ -11,8 +11,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pawl-bft/pawl/internal/cluster"
 	"github.com/pawl-bft/pawl/internal/cluster/config"
+	"github.com/pawl-bft/pawl/internal/cluster/wormholes"
 	"github.com/pawl-bft/pawl/internal/gateway"
 	"github.com/pawl-bft/pawl/internal/version"
 )
@@ -59,7 +59,7 @@ func (f *gatewayFlags) run(cmd *cobra.Command) error {
 	if err != nil {
 		return err
 	}
-	file, err := cluster.Load(clusterFile)
+	file, err := wormholes.LoadCluster(clusterFile)
 	if err != nil {
 		return err
 	}

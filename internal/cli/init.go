@@ -11,7 +11,8 @@ import (
 	"github.com/pawl-bft/pawl/internal/cluster"
 	"github.com/pawl-bft/pawl/internal/cluster/config"
 	"github.com/pawl-bft/pawl/internal/cluster/setup"
-	"github.com/pawl-bft/pawl/internal/cluster/signer"
+	"github.com/pawl-bft/pawl/internal/cluster/wormholeid"
+	"github.com/pawl-bft/pawl/internal/cluster/wormholes"
 )
 
 type initFlags struct {
@@ -70,7 +71,7 @@ func (f *initFlags) parse(cmd *cobra.Command) (err error) {
 	case len(o.TPMs) == 0 && cmd.Flags().Changed("tpm"):
 		return errors.New("--tpm is empty; give one address for each node, or leave it out for soft wormholes")
 	}
-	o.Journal, err = signer.ParseJournal(f.journal)
+	o.Journal, err = wormholes.ParseJournal(f.journal)
 	if err != nil {
 		return fmt.Errorf("--journal: %w", err)
 	}
@@ -105,12 +106,12 @@ func parseAccess(ids []string) (cluster.Access, error) {
 }
 
 func describeCluster(cmd *cobra.Command, layout setup.Layout) error {
-	c, err := cluster.Load(layout.ClusterFile())
+	c, err := wormholes.LoadCluster(layout.ClusterFile())
 	if err != nil {
 		return err
 	}
 	cmd.PrintErrf("Made a cluster of %s, which tolerates %d faulty.\n", count(len(c.Members), "member"), c.F())
-	if slices.ContainsFunc(c.Members, func(m cluster.Member) bool { return m.Wormhole.Identity.Kind == signer.Soft }) {
+	if slices.ContainsFunc(c.Members, func(m cluster.Member) bool { return m.Wormhole.Identity.Kind == wormholeid.Soft }) {
 		cmd.PrintErrln("Soft wormholes are for development: a member's host can make one lie. Use --tpm for real work.")
 	}
 	cmd.PrintErrln("Start each member:")

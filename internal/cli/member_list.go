@@ -14,6 +14,7 @@ import (
 	"github.com/pawl-bft/pawl/internal/cluster"
 	"github.com/pawl-bft/pawl/internal/cluster/admin"
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
+	"github.com/pawl-bft/pawl/internal/cluster/wormholes"
 )
 
 func newMemberListCommand() *cobra.Command {
@@ -72,7 +73,7 @@ func newMemberSyncCommand() *cobra.Command {
 func (f *clientFlags) latest(cmd *cobra.Command, offline bool) (path string, file *cluster.Cluster, err error) {
 	path, err = f.cluster.path()
 	if err == nil {
-		file, err = cluster.Load(path)
+		file, err = wormholes.LoadCluster(path)
 	}
 	if err == nil && !offline {
 		err = f.with(func(cmd *cobra.Command, c *client.Client, _ []string) (err error) {
@@ -116,7 +117,7 @@ func newRosterReport(file *cluster.Cluster) (rosterReport, error) {
 		seat := m.Seat()
 		r.Members = append(r.Members, seatReport{
 			Member: m.Number, Key: m.PeerID.String(), Addresses: seat.Addresses, Wormhole: seat.WormholeKind,
-			Attested: seat.Attested, Journal: m.Wormhole.Identity.Journal(), description: admin.DescribeWormhole(seat),
+			Attested: seat.Attested, Journal: wormholes.HasJournal(m.Wormhole.Identity), description: admin.DescribeWormhole(seat),
 		})
 	}
 	return r, err

@@ -17,6 +17,7 @@ import (
 	"github.com/pawl-bft/pawl/internal/cluster"
 	"github.com/pawl-bft/pawl/internal/cluster/admin"
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
+	"github.com/pawl-bft/pawl/internal/cluster/wormholes"
 )
 
 // adminFlags are the flags of every command that needs an admin's key.
@@ -56,7 +57,7 @@ func (f *adminFlags) with(run func(s *adminSession, args []string) error) func(*
 		if err != nil {
 			return err
 		}
-		s.file, err = cluster.Load(s.path)
+		s.file, err = wormholes.LoadCluster(s.path)
 		if err != nil {
 			return err
 		}

@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pawl-bft/pawl/internal/cli/tune"
-	"github.com/pawl-bft/pawl/internal/cluster/config"
+	"github.com/pawl-bft/pawl/internal/cluster/nodeconfig"
 	"github.com/pawl-bft/pawl/internal/version"
 	"github.com/pawl-bft/pawl/node"
 )
@@ -69,7 +69,7 @@ func notify(logger *slog.Logger, state string) {
 	}
 }
 
-func newLogger(w io.Writer, settings *config.Node) *slog.Logger {
+func newLogger(w io.Writer, settings *nodeconfig.Node) *slog.Logger {
 	options := &slog.HandlerOptions{Level: settings.LogLevel}
 	if settings.LogJSON {
 		return slog.New(slog.NewJSONHandler(w, options))

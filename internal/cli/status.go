@@ -15,7 +15,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pawl-bft/pawl/client"
-	"github.com/pawl-bft/pawl/internal/cluster/signer"
+	"github.com/pawl-bft/pawl/internal/cluster/wormholeid"
 )
 
 func newStatusCommand() *cobra.Command {
@@ -152,7 +152,7 @@ func (r statusReport) writeText(w io.Writer) error {
 	if r.RosterVersion > 0 {
 		fmt.Fprintf(&b, "\n%s\n", rosterLine(r.RosterVersion, r.Removed))
 	}
-	if slices.ContainsFunc(r.Members, func(m memberReport) bool { return m.Wormhole == string(signer.Soft) }) {
+	if slices.ContainsFunc(r.Members, func(m memberReport) bool { return m.Wormhole == string(wormholeid.Soft) }) {
 		b.WriteString("\nA soft wormhole is for development: its host can make it lie.\n")
 	}
 	_, err := io.WriteString(w, b.String())
@@ -161,7 +161,7 @@ func (r statusReport) writeText(w io.Writer) error {
 
 func (m memberReport) wormhole() string {
 	switch {
-	case m.Wormhole == "" || m.Wormhole == string(signer.Soft):
+	case m.Wormhole == "" || m.Wormhole == string(wormholeid.Soft):
 		return cmp.Or(m.Wormhole, "-")
 	case m.Attested:
 		return m.Wormhole + ", attested"

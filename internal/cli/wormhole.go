@@ -14,7 +14,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pawl-bft/pawl/internal/cluster/signer"
+	"github.com/pawl-bft/pawl/internal/cluster/wormholes"
 	"github.com/pawl-bft/pawl/wormhole/service"
 )
 
@@ -33,14 +33,14 @@ func newWormholeCommand() *cobra.Command {
 
 // wormholeFlags name a wormhole, by flags of their own or through a node's settings.
 type wormholeFlags struct {
-	given signer.Settings
+	given wormholes.Settings
 	node  *nodeFlags
 }
 
 func (f *wormholeFlags) registerTPM(cmd *cobra.Command) {
 	flags := cmd.Flags()
 	flags.StringVar(&f.given.Address, "tpm", "", "the TPM's `address`: /dev/tpmrm0, unix:PATH, tcp:HOST:PORT, or soft")
-	flags.StringVar(&f.given.EndorsementPasswordFile, "endorsement-password-file", "", "`file` with the TPM's endorsement password (default $"+signer.EndorsementPasswordVariable+")")
+	flags.StringVar(&f.given.EndorsementPasswordFile, "endorsement-password-file", "", "`file` with the TPM's endorsement password (default $"+wormholes.EndorsementPasswordVariable+")")
 }
 
 func (f *wormholeFlags) register(cmd *cobra.Command) {
@@ -49,7 +49,7 @@ func (f *wormholeFlags) register(cmd *cobra.Command) {
 }
 
 func (f *wormholeFlags) registerOwner(cmd *cobra.Command) {
-	cmd.Flags().StringVar(&f.given.OwnerPasswordFile, "owner-password-file", "", "`file` with the TPM's owner password (default $"+signer.OwnerPasswordVariable+")")
+	cmd.Flags().StringVar(&f.given.OwnerPasswordFile, "owner-password-file", "", "`file` with the TPM's owner password (default $"+wormholes.OwnerPasswordVariable+")")
 }
 
 func (f *wormholeFlags) registerRate(cmd *cobra.Command) {
@@ -62,7 +62,7 @@ func (f *wormholeFlags) registerNode(cmd *cobra.Command) {
 }
 
 // settings lets each flag override the node's file.
-func (f *wormholeFlags) settings(cmd *cobra.Command) (signer.Settings, error) {
+func (f *wormholeFlags) settings(cmd *cobra.Command) (wormholes.Settings, error) {
 	s := f.given
 	if f.node != nil && (f.node.file != "" || s.Address == "" && s.Dir == "" && os.Getenv("PAWL_CONFIG") != "") {
 		node, err := f.node.load()
@@ -82,14 +82,14 @@ func (f *wormholeFlags) settings(cmd *cobra.Command) (signer.Settings, error) {
 	case s.Dir == "" && cmd.Flags().Lookup("dir") != nil && !strings.HasPrefix(s.Address, "service:"):
 		return s, usagef("no folder is named; give --dir FOLDER")
 	}
-	if err := errors.Join(signer.CheckAddress(s.Address), signer.CheckRate(s.MaxRate)); err != nil {
+	if err := errors.Join(wormholes.CheckAddress(s.Address), wormholes.CheckRate(s.MaxRate)); err != nil {
 		return s, usageError{err}
 	}
 	return s, nil
 }
 
 // fromAnywhere makes the paths absolute, for a file in another folder.
-func fromAnywhere(s signer.Settings) (signer.Settings, error) {
+func fromAnywhere(s wormholes.Settings) (wormholes.Settings, error) {
 	var errs []error
 	absolute := func(path string) string {
 		path, err := filepath.Abs(path)
@@ -129,7 +129,7 @@ the TPM, its passwords or the wormhole's folder.`,
 			if err != nil {
 				return err
 			}
-			w, err := signer.Open(cmd.Context(), settings)
+			w, err := wormholes.Open(cmd.Context(), settings)
 			if err != nil {
 				return err
 			}
@@ -185,7 +185,7 @@ TPM is touched. Its certificates still verify.`,
 					return errors.New(`nothing was removed; type "remove", or give --yes`)
 				}
 			}
-			if err := signer.Remove(cmd.Context(), settings); err != nil {
+			if err := wormholes.Remove(cmd.Context(), settings); err != nil {
 				return err
 			}
 			cmd.PrintErrln("Removed the wormhole.")

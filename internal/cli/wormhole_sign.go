@@ -15,7 +15,8 @@ import (
 
 	"github.com/pawl-bft/pawl/internal/cluster/config"
 	"github.com/pawl-bft/pawl/internal/cluster/enrol"
-	"github.com/pawl-bft/pawl/internal/cluster/signer"
+	"github.com/pawl-bft/pawl/internal/cluster/wormholeid"
+	"github.com/pawl-bft/pawl/internal/cluster/wormholes"
 	"github.com/pawl-bft/pawl/wormhole"
 )
 
@@ -35,7 +36,7 @@ func newWormholeCreateCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			journal, err := signer.ParseJournal(mode)
+			journal, err := wormholes.ParseJournal(mode)
 			if err != nil {
 				return usageError{err}
 			}
@@ -43,7 +44,7 @@ func newWormholeCreateCommand() *cobra.Command {
 			if _, err := os.Lstat(path); err == nil {
 				return fmt.Errorf("%s already exists; name a new folder, because old certificates need that identity", path)
 			}
-			identity, err := signer.Provision(cmd.Context(), settings, journal)
+			identity, err := wormholes.Provision(cmd.Context(), settings, journal)
 			if err != nil {
 				return err
 			}
@@ -52,7 +53,7 @@ func newWormholeCreateCommand() *cobra.Command {
 				err = config.CreateFile(path, append(b, '\n'), 0o644)
 			}
 			if err != nil {
-				return errors.Join(err, signer.Remove(cmd.Context(), settings))
+				return errors.Join(err, wormholes.Remove(cmd.Context(), settings))
 			}
 			cmd.PrintErrln("Made a wormhole. Whoever verifies its certificates needs", shellWord(path))
 			return nil
@@ -81,7 +82,7 @@ func newWormholeSignCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			w, err := signer.Open(cmd.Context(), settings)
+			w, err := wormholes.Open(cmd.Context(), settings)
 			if err != nil {
 				return err
 			}
@@ -122,7 +123,7 @@ IDENTITY is an identity.json or a member file.`,
 			if err != nil {
 				return err
 			}
-			verifier, err := identity.Verifier()
+			verifier, err := wormholes.NewVerifier(identity)
 			if err != nil {
 				return fmt.Errorf("%s: %w", args[0], err)
 			}
@@ -143,7 +144,7 @@ IDENTITY is an identity.json or a member file.`,
 	}
 }
 
-func loadIdentity(path string) (identity signer.Identity, err error) {
+func loadIdentity(path string) (identity wormholeid.Identity, err error) {
 	if f, err := enrol.Load(path); err == nil {
 		return f.Wormhole, nil
 	}

@@ -16,9 +16,8 @@ import (
 
 	"github.com/pawl-bft/pawl/consensus"
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
-	"github.com/pawl-bft/pawl/internal/cluster/signer"
+	"github.com/pawl-bft/pawl/internal/cluster/wormholeid"
 	"github.com/pawl-bft/pawl/internal/format/limit"
-	"github.com/pawl-bft/pawl/wormhole"
 )
 
 // The snapshot interval counts ordered bytes.
@@ -72,8 +71,7 @@ type Member struct {
 
 // Wormhole is the public side of a member's wormhole.
 type Wormhole struct {
-	Identity signer.Identity
-	Verifier wormhole.Verifier
+	Identity wormholeid.Identity
 	// Endorsement is the SHA-256 of the TPM's endorsement key, or zero if enrolment
 	// has not seen one.
 	Endorsement [32]byte
@@ -90,21 +88,18 @@ type Admins struct {
 	Threshold int
 }
 
-// NewMember derives a member's peer id and verifier.
-func NewMember(number int, key ed25519.PublicKey, addresses []ma.Multiaddr, identity signer.Identity) (Member, error) {
+// NewMember derives a member's peer id. It does not look inside the identity, which
+// wormholes.CheckIdentity does.
+func NewMember(number int, key ed25519.PublicKey, addresses []ma.Multiaddr, identity wormholeid.Identity) (Member, error) {
 	if len(key) != ed25519.PublicKeySize {
 		return Member{}, fmt.Errorf("a node key of %d bytes, where an Ed25519 key has %d", len(key), ed25519.PublicKeySize)
-	}
-	verifier, err := identity.Verifier()
-	if err != nil {
-		return Member{}, err
 	}
 	return Member{
 		Number:    number,
 		Key:       key,
 		PeerID:    PeerID(key),
 		Addresses: addresses,
-		Wormhole:  Wormhole{Identity: identity, Verifier: verifier},
+		Wormhole:  Wormhole{Identity: identity},
 	}, nil
 }
 

@@ -97,8 +97,6 @@ func TestMistakesNameFileKeyAndFix(t *testing.T) {
 		{"number: 2", "number: 0", `members[1].number: "0" will not do`},
 		{"number: 3", "numbr: 3", `"members[2].numbr": unknown key; did you mean "number"?`},
 		{two.PeerID.String(), two.PeerID.String()[:50], "members[1].key: \"12D3"},
-		{identity(two), identity(two)[:40], "members[1].wormhole.identity: "},
-		{"kind: soft", "kind: tpm", "members[0].wormhole.identity: "},
 		{"readers: all", "", "readers: missing; list client keys, or write all"},
 		{"readers: all", "readers: [all, " + writer + "]", `readers[0]: "all" is not a key's id`},
 		{"readers: all", "readers: [" + writer + ", " + writer + "]", "readers[1]: this key is listed twice"},

@@ -13,7 +13,7 @@ import (
 
 	"github.com/pawl-bft/pawl/internal/cluster/config"
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
-	"github.com/pawl-bft/pawl/internal/cluster/signer"
+	"github.com/pawl-bft/pawl/internal/cluster/wormholeid"
 	"github.com/pawl-bft/pawl/internal/format/limit"
 )
 
@@ -23,17 +23,29 @@ const (
 	restoreIt   = "copy it again from a member's cluster file"
 )
 
-// Load reads a cluster file.
-func Load(path string) (*Cluster, error) {
+// IdentityCheck refuses a wormhole identity that cannot be used.
+type IdentityCheck func(wormholeid.Identity) error
+
+func anyIdentity(wormholeid.Identity) error { return nil }
+
+// Load reads a cluster file for a client, which verifies no certificate and so
+// does not look inside wormhole identities. The cluster's id covers their bytes.
+// Members and commands use wormholes.LoadCluster.
+func Load(path string) (*Cluster, error) { return LoadChecked(path, anyIdentity) }
+
+// LoadChecked is Load, and reports what check refuses as a mistake in the file.
+func LoadChecked(path string, check IdentityCheck) (*Cluster, error) {
 	text, err := config.ReadText(path)
 	if err != nil {
 		return nil, fmt.Errorf("read the cluster file: %w", err)
 	}
-	return Parse(path, text)
+	return parse(path, text, check)
 }
 
 // Parse is Load for text that has been read already.
-func Parse(path, text string) (*Cluster, error) {
+func Parse(path, text string) (*Cluster, error) { return parse(path, text, anyIdentity) }
+
+func parse(path, text string, check IdentityCheck) (*Cluster, error) {
 	document, err := config.Parse(path, text)
 	if err != nil {
 		return nil, err
@@ -47,7 +59,7 @@ func Parse(path, text string) (*Cluster, error) {
 		SnapshotInterval: root.Field("snapshot_interval").Size(MinSnapshotInterval, MaxSnapshotInterval),
 	}
 	for _, item := range root.Field("members").Require("list the cluster's members").List() {
-		c.Members = append(c.Members, readMember(item))
+		c.Members = append(c.Members, readMember(item, check))
 	}
 	c.Moved = readMoved(root.Field("moved"), c.Members)
 	if err := document.Err(); err != nil {
@@ -73,16 +85,19 @@ func Parse(path, text string) (*Cluster, error) {
 	return checked, nil
 }
 
-func readMember(f config.Field) Member {
+func readMember(f config.Field, check IdentityCheck) Member {
 	s := f.Section("number", "key", "addresses", "wormhole")
 	number := s.Field("number").Require("number the members from 1").Int(1, math.MaxInt32)
 	key := readKey(s.Field("key").Require("give the id that \"pawl key show\" prints for the node key"))
 	addresses := readAddresses(s.Field("addresses"))
 	w := s.Field("wormhole").Require(restoreIt).Section("kind", "identity", "endorsement", "attested")
-	m, err := NewMember(number, key, addresses, signer.Identity{
-		Kind:  signer.Kind(w.Field("kind").Require(restoreIt).Choice(string(signer.TPM), string(signer.Soft))),
+	m, err := NewMember(number, key, addresses, wormholeid.Identity{
+		Kind:  wormholeid.Kind(w.Field("kind").Require(restoreIt).Choice(string(wormholeid.TPM), string(wormholeid.Soft))),
 		Bytes: readBase64(w.Field("identity").Require(restoreIt)),
 	})
+	if err == nil {
+		err = check(m.Wormhole.Identity)
+	}
 	if err != nil {
 		w.Field("identity").Fail("%w; %s", err, restoreIt)
 	}

@@ -7,7 +7,7 @@ import (
 
 	"github.com/pawl-bft/pawl/internal/cluster/config"
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
-	"github.com/pawl-bft/pawl/internal/cluster/signer"
+	"github.com/pawl-bft/pawl/internal/cluster/wormholeid"
 )
 
 // firstRoster leaves out what copies of the file may differ in.
@@ -41,16 +41,16 @@ func (c *Cluster) Extend(h roster.Handover) (*Cluster, error) {
 	return &next, nil
 }
 
-// MembersOf returns a roster's members, ready to be dialled and verified. Where
+// MembersOf returns a roster's members, ready to be dialled. Where
 // the file lists a member's key, among the first members or the moved, its
 // addresses win.
 //
 // An address that this release cannot read is left out, since the member may have
-// others and can always dial in. A wormhole that it cannot read is an error.
+// others and can always dial in.
 func (c *Cluster) MembersOf(r *roster.Roster) ([]Member, error) {
 	members := make([]Member, len(r.Members))
 	for i, seat := range r.Members {
-		identity := signer.Identity{Kind: signer.Kind(seat.WormholeKind), Bytes: seat.WormholeIdentity}
+		identity := wormholeid.Identity{Kind: wormholeid.Kind(seat.WormholeKind), Bytes: seat.WormholeIdentity}
 		m, err := NewMember(seat.Number, seat.Key[:], nil, identity)
 		if err != nil {
 			return nil, fmt.Errorf("member %d of roster version %d: %w", seat.Number, r.Version, err)

@@ -16,7 +16,7 @@ import (
 
 	"github.com/pawl-bft/pawl/internal/cluster"
 	"github.com/pawl-bft/pawl/internal/cluster/enrol"
-	"github.com/pawl-bft/pawl/internal/cluster/signer"
+	"github.com/pawl-bft/pawl/internal/cluster/wormholeid"
 	"github.com/pawl-bft/pawl/internal/testkit/harness"
 	"github.com/pawl-bft/pawl/internal/testkit/require"
 	"github.com/pawl-bft/pawl/internal/testkit/swtpm"
@@ -92,7 +92,7 @@ func applicant(t *testing.T, p *swtpm.Process, hierarchy tpm2.TPMHandle, edit fu
 	key := cluster.NewKey()
 	f := enrol.File{
 		Version: 1, Member: 4, Key: cluster.PeerID(cluster.PublicKey(key)).String(), Addresses: []string{"127.0.0.1:7404"},
-		Wormhole: signer.Identity{Kind: signer.TPM, Bytes: identity.Bytes()}, EndorsementKey: e.Key.N.Bytes(), EndorsementCertificate: e.Certificate,
+		Wormhole: wormholeid.Identity{Kind: wormholeid.TPM, Bytes: identity.Bytes()}, EndorsementKey: e.Key.N.Bytes(), EndorsementCertificate: e.Certificate,
 	}
 	edit(&f)
 	var fields []byte

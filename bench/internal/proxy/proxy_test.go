@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pawl-bft/pawl/internal/cluster/signer"
+	"github.com/pawl-bft/pawl/internal/cluster/wormholes"
 	"github.com/pawl-bft/pawl/internal/testkit/require"
 	"github.com/pawl-bft/pawl/internal/testkit/swtpm/swtpmtest"
 )
@@ -25,10 +25,10 @@ func TestEachSignatureIsDelayedOnce(t *testing.T) {
 	p, err := TPM(filepath.Join(dir, "sock"), strings.TrimPrefix(swtpmtest.Start(t).Address(), "unix:"))
 	require.NoError(t, err)
 	defer p.Close()
-	settings := signer.Settings{Address: "unix:" + p.Address(), Dir: filepath.Join(dir, "wormhole")}
-	_, err = signer.Provision(t.Context(), settings, signer.JournalOn)
+	settings := wormholes.Settings{Address: "unix:" + p.Address(), Dir: filepath.Join(dir, "wormhole")}
+	_, err = wormholes.Provision(t.Context(), settings, wormholes.JournalOn)
 	require.NoError(t, err)
-	s, err := signer.Open(t.Context(), settings)
+	s, err := wormholes.Open(t.Context(), settings)
 	require.NoError(t, err)
 	defer s.Close()
 

@@ -15,7 +15,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/pawl-bft/pawl/client"
-	"github.com/pawl-bft/pawl/internal/cluster/config"
+	"github.com/pawl-bft/pawl/internal/cluster/nodeconfig"
 	"github.com/pawl-bft/pawl/internal/testkit/swtpm"
 )
 
@@ -44,7 +44,7 @@ type demo struct {
 // Run plays the demo, and removes all that it made however it ends.
 func Run(ctx context.Context, out io.Writer) (err error) {
 	// These would point the demo's nodes at the files of a real one.
-	for _, setting := range config.Settings() {
+	for _, setting := range nodeconfig.Settings() {
 		if err := os.Unsetenv(setting.Variable()); err != nil {
 			return err
 		}

@@ -8,8 +8,8 @@ import (
 	"github.com/pawl-bft/pawl/atomicbcast"
 	"github.com/pawl-bft/pawl/consensus"
 	"github.com/pawl-bft/pawl/internal/cluster"
-	"github.com/pawl-bft/pawl/internal/cluster/config"
-	"github.com/pawl-bft/pawl/internal/cluster/signer"
+	"github.com/pawl-bft/pawl/internal/cluster/nodeconfig"
+	"github.com/pawl-bft/pawl/internal/cluster/wormholes"
 	"github.com/pawl-bft/pawl/internal/format/wire"
 	"github.com/pawl-bft/pawl/internal/member/replica"
 	"github.com/pawl-bft/pawl/internal/member/store"
@@ -22,10 +22,10 @@ import (
 // intruder has taken over a stopped member's host: its key, its data folder and
 // the use of its wormhole. A node itself has no switch that makes it lie.
 type intruder struct {
-	settings *config.Node
+	settings *nodeconfig.Node
 	cluster  *cluster.Cluster
 	self     cluster.Member
-	wormhole *signer.Signer
+	wormhole *wormholes.Handle
 	links    *p2p.Links
 
 	// stream is every frame of the member, and head is where it ends.
@@ -51,17 +51,21 @@ func VoteTwice(ctx context.Context, nodeFile string, instance uint64) (stop func
 // the wormhole.
 func takeOver(ctx context.Context, nodeFile string) (_ *intruder, err error) {
 	in := &intruder{}
-	in.settings, err = config.LoadNode(nodeFile, nil)
+	in.settings, err = nodeconfig.Load(nodeFile, nil)
 	if err != nil {
 		return nil, err
 	}
-	in.cluster, err = cluster.Load(in.settings.ClusterFile)
+	in.cluster, err = wormholes.LoadCluster(in.settings.ClusterFile)
 	if err != nil {
 		return nil, err
 	}
 	in.self, _ = in.cluster.Member(in.settings.Member)
-	in.head.Mark = in.self.Wormhole.Verifier.Origin()
-	in.wormhole, err = signer.Open(ctx, in.settings.Wormhole)
+	verifier, err := wormholes.NewVerifier(in.self.Wormhole.Identity)
+	if err != nil {
+		return nil, err
+	}
+	in.head.Mark = verifier.Origin()
+	in.wormhole, err = wormholes.Open(ctx, in.settings.Wormhole)
 	if err != nil {
 		return nil, err
 	}

@@ -9,7 +9,8 @@ import (
 	"github.com/pawl-bft/pawl/consensus"
 	"github.com/pawl-bft/pawl/internal/cluster"
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
-	"github.com/pawl-bft/pawl/internal/cluster/signer"
+	"github.com/pawl-bft/pawl/internal/cluster/wormholeid"
+	"github.com/pawl-bft/pawl/internal/cluster/wormholes"
 	"github.com/pawl-bft/pawl/wormhole"
 )
 
@@ -110,7 +111,7 @@ func DescribeWormhole(m roster.Member) string {
 	if m.Attested {
 		attested = "attested"
 	}
-	if (signer.Identity{Kind: signer.Kind(m.WormholeKind), Bytes: m.WormholeIdentity}).Journal() {
+	if wormholes.HasJournal(wormholeid.Identity{Kind: wormholeid.Kind(m.WormholeKind), Bytes: m.WormholeIdentity}) {
 		journal = "with"
 	}
 	return fmt.Sprintf("%s, %s, %s a journal", m.WormholeKind, attested, journal)

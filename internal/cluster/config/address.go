@@ -47,12 +47,12 @@ func FormatAddress(address ma.Multiaddr) string {
 func (f Field) Addresses() []ma.Multiaddr {
 	var addresses []ma.Multiaddr
 	for _, item := range f.List() {
-		address, err := ParseAddress(item.scalar())
+		address, err := ParseAddress(item.Scalar())
 		switch {
 		case err != nil:
 			item.Fail("%w", err)
 		case slices.ContainsFunc(addresses, address.Equal):
-			item.Fail("%s is listed twice; remove one", item.quoted())
+			item.Fail("%s is listed twice; remove one", item.Quoted())
 		default:
 			addresses = append(addresses, address)
 		}

@@ -1,5 +1,4 @@
-// Package config is the one reader of the files that people edit, and defines a
-// node's settings.
+// Package config is the one reader of the files that people edit.
 //
 // A file is YAML, TOML or JSON. Every mistake in it is reported with the file,
 // the key and the fix, and nothing that it says is ever ignored.
@@ -61,7 +60,7 @@ func (d *Document) Root(version int, known ...string) Section {
 	// A later version may have keys that this one lacks, so it is checked first.
 	stated := top.section().Field("version")
 	if stated.Present() && stated.Int(0, 1<<31-1) != version {
-		stated.Fail("%s is unknown to this release, which reads version %d; use the release that wrote the file", stated.quoted(), version)
+		stated.Fail("%s is unknown to this release, which reads version %d; use the release that wrote the file", stated.Quoted(), version)
 	}
 	root := top.Section(append([]string{"version"}, known...)...)
 	stated.Require(fmt.Sprintf("set it to %d", version))
@@ -70,6 +69,9 @@ func (d *Document) Root(version int, known ...string) Section {
 
 // Err returns the first mistake found in the fields read so far.
 func (d *Document) Err() error { return d.err }
+
+// Path returns the name of the document's file.
+func (d *Document) Path() string { return d.path }
 
 func decode(format string, text []byte) (map[string]any, error) {
 	decoder, err := viper.NewCodecRegistry().Decoder(format)

@@ -70,7 +70,7 @@ func (f Field) Or(fallback string) Field {
 func (f Field) Text() string {
 	text, ok := f.value.(string)
 	if !ok && f.Present() {
-		f.Fail("%s is not text; write one value, in quotes", f.quoted())
+		f.Fail("%s is not text; write one value, in quotes", f.Quoted())
 	}
 	return text
 }
@@ -87,18 +87,31 @@ func (f Field) Choice(words ...string) string {
 		return words[i]
 	}
 	if f.Present() {
-		f.Fail("%s is unknown; use one of %s", f.quoted(), strings.Join(words, ", "))
+		f.Fail("%s is unknown; use one of %s", f.Quoted(), strings.Join(words, ", "))
 	}
 	return ""
 }
 
 // Bool reads true or false.
 func (f Field) Bool() bool {
-	value, err := strconv.ParseBool(f.scalar())
+	value, err := strconv.ParseBool(f.Scalar())
 	if err != nil && f.Present() {
-		f.Fail("%s will not do; write true or false", f.quoted())
+		f.Fail("%s will not do; write true or false", f.Quoted())
 	}
 	return value
+}
+
+// With returns the field with another value, such as a part of its own.
+func (f Field) With(value string) Field {
+	f.value = value
+	return f
+}
+
+// Overridden returns the field with the value of a variable or flag, which source
+// names in place of the file in any mistake.
+func (f Field) Overridden(value, source string) Field {
+	f.value, f.override = value, source
+	return f
 }
 
 // Path reads a file name. One in a file is relative to that file; one in a
@@ -119,14 +132,14 @@ func (f Field) Int(least, most int) int {
 	if !f.Present() {
 		return 0
 	}
-	n, err := strconv.Atoi(f.scalar())
+	n, err := strconv.Atoi(f.Scalar())
 	switch {
 	case err == nil && least <= n && n <= most:
 		return n
 	case most == math.MaxInt:
-		f.Fail("%s will not do; write a whole number, %d or more, in digits only", f.quoted(), least)
+		f.Fail("%s will not do; write a whole number, %d or more, in digits only", f.Quoted(), least)
 	default:
-		f.Fail("%s will not do; write a whole number from %d to %d", f.quoted(), least, most)
+		f.Fail("%s will not do; write a whole number from %d to %d", f.Quoted(), least, most)
 	}
 	return 0
 }
@@ -136,7 +149,7 @@ func (f Field) Duration() time.Duration {
 	if !f.Present() {
 		return 0
 	}
-	d, err := ParseDuration(f.scalar())
+	d, err := ParseDuration(f.Scalar())
 	if err != nil {
 		f.Fail("%w", err)
 	}
@@ -148,7 +161,7 @@ func (f Field) Size(least, most uint64) uint64 {
 	if !f.Present() {
 		return 0
 	}
-	n, err := ParseSize(f.scalar(), least, most)
+	n, err := ParseSize(f.Scalar(), least, most)
 	if err != nil {
 		f.Fail("%w", err)
 	}
@@ -178,9 +191,9 @@ func (f Field) List() []Field {
 	return items
 }
 
-// scalar returns the value as it would be typed, so that a number means the same
+// Scalar returns the value as it would be typed, so that a number means the same
 // in every format, in quotes and in a variable.
-func (f Field) scalar() string {
+func (f Field) Scalar() string {
 	switch value := f.value.(type) {
 	case float64:
 		text := strconv.FormatFloat(value, 'f', -1, 64)
@@ -198,4 +211,5 @@ func (f Field) scalar() string {
 	}
 }
 
-func (f Field) quoted() string { return fmt.Sprintf("%.80q", f.scalar()) }
+// Quoted returns the value in a form for a message.
+func (f Field) Quoted() string { return fmt.Sprintf("%.80q", f.Scalar()) }

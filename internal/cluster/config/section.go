@@ -38,7 +38,7 @@ func (f Field) section() Section {
 	s := Section{parent: f, values: map[string]any{}}
 	values, ok := f.value.(map[string]any)
 	if !ok && f.Present() {
-		f.Fail("%s is not a section; write its keys beneath it", f.quoted())
+		f.Fail("%s is not a section; write its keys beneath it", f.Quoted())
 	}
 	for _, key := range slices.Sorted(maps.Keys(values)) {
 		lower := strings.ToLower(key)

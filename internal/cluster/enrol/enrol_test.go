@@ -11,8 +11,8 @@ import (
 	"testing"
 
 	"github.com/pawl-bft/pawl/internal/cluster"
-	"github.com/pawl-bft/pawl/internal/cluster/config"
-	"github.com/pawl-bft/pawl/internal/cluster/signer"
+	"github.com/pawl-bft/pawl/internal/cluster/nodeconfig"
+	"github.com/pawl-bft/pawl/internal/cluster/wormholes"
 	"github.com/pawl-bft/pawl/internal/testkit/require"
 	"github.com/pawl-bft/pawl/internal/testkit/swtpm/swtpmtest"
 	"github.com/pawl-bft/pawl/wormhole/tpm"
@@ -29,11 +29,11 @@ func wantRefusal(t *testing.T, err error, cause string) {
 type enrolled struct {
 	file     File
 	key      ed25519.PrivateKey
-	settings signer.Settings
+	settings wormholes.Settings
 }
 
 func newHost(t testing.TB, member int, address string) Host {
-	return Host{Dir: t.TempDir(), Member: member, Addresses: []string{fmt.Sprint("127.0.0.1:", 7400+member)}, Wormhole: signer.Settings{Address: address}}
+	return Host{Dir: t.TempDir(), Member: member, Addresses: []string{fmt.Sprint("127.0.0.1:", 7400+member)}, Wormhole: wormholes.Settings{Address: address}}
 }
 
 func create(t testing.TB, h Host) (e enrolled) {
@@ -42,7 +42,7 @@ func create(t testing.TB, h Host) (e enrolled) {
 	require.NoError(t, err)
 	e.file, err = Load(filepath.Join(h.Dir, MemberFile))
 	require.NoError(t, err)
-	node, err := config.LoadNode(filepath.Join(h.Dir, NodeFile), nil)
+	node, err := nodeconfig.Load(filepath.Join(h.Dir, NodeFile), nil)
 	require.NoError(t, err)
 	e.settings = node.Wormhole
 	e.key, err = cluster.LoadKey(node.KeyFile)
@@ -83,7 +83,7 @@ func TestEnrolment(t *testing.T) {
 	o := Organiser{Key: cluster.NewKey(), Makers: makers}
 
 	counted := newHost(t, 2, tpms[1])
-	counted.Journal = signer.JournalOff
+	counted.Journal = wormholes.JournalOff
 	one, two, soft := create(t, newHost(t, 1, tpms[0])), create(t, counted), create(t, newHost(t, 3, "soft"))
 	first, second := one.answered(t, o), two.answered(t, o)
 
@@ -95,11 +95,11 @@ func TestEnrolment(t *testing.T) {
 			if m.Number != i+1 || !m.Key.Equal(e.key.Public()) || m.Wormhole.Attested != (i < 2) {
 				t.Errorf("got %+v", m)
 			}
-			w, err := signer.Open(t.Context(), e.settings)
+			w, err := wormholes.Open(t.Context(), e.settings)
 			require.NoError(t, err)
 			mark, err := w.Mark(t.Context())
 			require.NoError(t, errors.Join(err, w.Close()))
-			if mark != m.Wormhole.Verifier.Origin() {
+			if mark != require.Value(wormholes.NewVerifier(m.Wormhole.Identity)).Origin() {
 				t.Errorf("member %d stands at %s, not at its origin", m.Number, mark)
 			}
 		}

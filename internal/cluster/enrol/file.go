@@ -21,7 +21,8 @@ import (
 
 	"github.com/pawl-bft/pawl/internal/cluster"
 	"github.com/pawl-bft/pawl/internal/cluster/config"
-	"github.com/pawl-bft/pawl/internal/cluster/signer"
+	"github.com/pawl-bft/pawl/internal/cluster/wormholeid"
+	"github.com/pawl-bft/pawl/internal/cluster/wormholes"
 	"github.com/pawl-bft/pawl/wormhole"
 )
 
@@ -33,11 +34,11 @@ const (
 
 // File is a member file at any stage of its round trip. It holds nothing private.
 type File struct {
-	Version   int             `json:"version"`
-	Member    int             `json:"member"`
-	Key       string          `json:"key"`
-	Addresses []string        `json:"addresses"`
-	Wormhole  signer.Identity `json:"wormhole"`
+	Version   int                 `json:"version"`
+	Member    int                 `json:"member"`
+	Key       string              `json:"key"`
+	Addresses []string            `json:"addresses"`
+	Wormhole  wormholeid.Identity `json:"wormhole"`
 	// The TPM's endorsement key, as its modulus, and its maker's certificate.
 	EndorsementKey         []byte `json:"endorsement_key,omitempty"`
 	EndorsementCertificate []byte `json:"endorsement_certificate,omitempty"`
@@ -98,6 +99,9 @@ func (f File) member() (cluster.Member, error) {
 	}
 	addresses, err := checkPlace(f.Member, f.Addresses)
 	if err != nil {
+		return cluster.Member{}, err
+	}
+	if err := wormholes.CheckIdentity(f.Wormhole); err != nil {
 		return cluster.Member{}, err
 	}
 	return cluster.NewMember(f.Member, key, addresses, f.Wormhole)

@@ -17,7 +17,8 @@ import (
 	"github.com/pawl-bft/pawl/internal/cluster"
 	"github.com/pawl-bft/pawl/internal/cluster/config"
 	"github.com/pawl-bft/pawl/internal/cluster/setup"
-	"github.com/pawl-bft/pawl/internal/cluster/signer"
+	"github.com/pawl-bft/pawl/internal/cluster/wormholeid"
+	"github.com/pawl-bft/pawl/internal/cluster/wormholes"
 	"github.com/pawl-bft/pawl/wormhole/tpm"
 )
 
@@ -37,8 +38,8 @@ type Host struct {
 	Member    int
 	Addresses []string
 	// Wormhole needs no Dir, and its paths must be absolute.
-	Wormhole signer.Settings
-	Journal  signer.Journal
+	Wormhole wormholes.Settings
+	Journal  wormholes.Journal
 	// Certificate is the endorsement certificate of a TPM that stores none.
 	Certificate *x509.Certificate
 }
@@ -49,7 +50,7 @@ func (h Host) Check() error {
 	if h.Certificate != nil && h.Wormhole.Soft() {
 		err = errors.Join(err, errors.New("a soft wormhole has no endorsement certificate; leave it out, or name a TPM"))
 	}
-	return errors.Join(err, signer.CheckAddress(h.Wormhole.Address), signer.CheckRate(h.Wormhole.MaxRate))
+	return errors.Join(err, wormholes.CheckAddress(h.Wormhole.Address), wormholes.CheckRate(h.Wormhole.MaxRate))
 }
 
 // Create makes a node key, a wormhole, the node's settings and the member file.
@@ -72,13 +73,13 @@ func Create(ctx context.Context, h Host) (File, error) {
 		return File{}, err
 	}
 	h.Wormhole.Dir = filepath.Join(h.Dir, wormholeDir)
-	identity, err := signer.Provision(ctx, h.Wormhole, h.Journal)
+	identity, err := wormholes.Provision(ctx, h.Wormhole, h.Journal)
 	if err != nil {
 		return File{}, errors.Join(err, h.emptyFolder())
 	}
 	f, err := h.write(ctx, key, identity)
 	if err != nil {
-		if stuck := signer.Remove(context.WithoutCancel(ctx), h.Wormhole); stuck != nil {
+		if stuck := wormholes.Remove(context.WithoutCancel(ctx), h.Wormhole); stuck != nil {
 			return File{}, errors.Join(err, fmt.Errorf(`the wormhole in %s is left; free it with "pawl wormhole remove": %w`, h.Wormhole.Dir, stuck))
 		}
 		return File{}, errors.Join(err, h.emptyFolder())
@@ -93,9 +94,9 @@ func (h Host) emptyFolder() (err error) {
 	return err
 }
 
-func (h Host) write(ctx context.Context, key ed25519.PrivateKey, identity signer.Identity) (File, error) {
+func (h Host) write(ctx context.Context, key ed25519.PrivateKey, identity wormholeid.Identity) (File, error) {
 	f := File{Version: version, Member: h.Member, Key: cluster.PeerID(cluster.PublicKey(key)).String(), Addresses: h.Addresses, Wormhole: identity}
-	if identity.Kind == signer.TPM {
+	if identity.Kind == wormholeid.TPM {
 		if err := withTPM(ctx, h.Wormhole, func(w *tpm.Wormhole) error { return f.attest(ctx, w, h.Certificate) }); err != nil {
 			return File{}, err
 		}
@@ -169,7 +170,7 @@ func (h Host) monitor() string {
 }
 
 // Answer replaces the file's challenge with the answer of this host's TPM.
-func Answer(ctx context.Context, settings signer.Settings, f File) (File, error) {
+func Answer(ctx context.Context, settings wormholes.Settings, f File) (File, error) {
 	if f.Challenge == nil {
 		return File{}, errors.New(`this member file holds no challenge; use the one that "pawl enrol challenge" wrote`)
 	}
@@ -177,7 +178,7 @@ func Answer(ctx context.Context, settings signer.Settings, f File) (File, error)
 		return File{}, errors.New("a soft wormhole cannot answer a challenge; the organiser must admit it as unattested")
 	}
 	err := withTPM(ctx, settings, func(w *tpm.Wormhole) (err error) {
-		if !f.Wormhole.Equal(signer.Identity{Kind: signer.TPM, Bytes: w.Identity().Bytes()}) {
+		if !f.Wormhole.Equal(wormholeid.Identity{Kind: wormholeid.TPM, Bytes: w.Identity().Bytes()}) {
 			return fmt.Errorf("this challenge is for the wormhole of member %d, which is not this one; ask the organiser for this host's", f.Member)
 		}
 		f.Answer, err = w.Answer(ctx, f.Challenge)
@@ -190,7 +191,7 @@ func Answer(ctx context.Context, settings signer.Settings, f File) (File, error)
 	return f, nil
 }
 
-func withTPM(ctx context.Context, settings signer.Settings, use func(*tpm.Wormhole) error) error {
+func withTPM(ctx context.Context, settings wormholes.Settings, use func(*tpm.Wormhole) error) error {
 	config, err := settings.TPM()
 	if err != nil {
 		return err

@@ -11,7 +11,8 @@ import (
 	"slices"
 
 	"github.com/pawl-bft/pawl/internal/cluster"
-	"github.com/pawl-bft/pawl/internal/cluster/signer"
+	"github.com/pawl-bft/pawl/internal/cluster/wormholeid"
+	"github.com/pawl-bft/pawl/internal/cluster/wormholes"
 	"github.com/pawl-bft/pawl/wormhole/tpm"
 )
 
@@ -82,7 +83,7 @@ func (o Organiser) Admit(answered, unattested []File) ([]cluster.Member, error) 
 func CheckTPMs(files []File) error {
 	holder := map[[32]byte]int{}
 	for _, f := range files {
-		if f.Wormhole.Kind != signer.TPM {
+		if f.Wormhole.Kind != wormholeid.TPM {
 			continue
 		}
 		key := f.endorsement()
@@ -96,7 +97,7 @@ func CheckTPMs(files []File) error {
 
 // endorsement names the file's TPM, and is zero for a soft wormhole.
 func (f File) endorsement() [32]byte {
-	if f.Wormhole.Kind != signer.TPM {
+	if f.Wormhole.Kind != wormholeid.TPM {
 		return [32]byte{}
 	}
 	// As a number, so that a leading zero does not make another key.
@@ -130,7 +131,8 @@ func (f File) check() (cluster.Member, *tpm.Identity, error) {
 	if err != nil {
 		return cluster.Member{}, nil, err
 	}
-	identity, ok := member.Wormhole.Verifier.(*tpm.Identity)
+	verifier, _ := wormholes.NewVerifier(member.Wormhole.Identity) // File.member has checked it.
+	identity, ok := verifier.(*tpm.Identity)
 	if ok {
 		err = identity.CheckStanding(f.claim(), f.Standing)
 	}

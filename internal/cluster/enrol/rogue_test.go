@@ -11,7 +11,7 @@ import (
 	"github.com/google/go-tpm/tpm2"
 
 	"github.com/pawl-bft/pawl/internal/cluster"
-	"github.com/pawl-bft/pawl/internal/cluster/signer"
+	"github.com/pawl-bft/pawl/internal/cluster/wormholeid"
 	"github.com/pawl-bft/pawl/internal/testkit/require"
 	"github.com/pawl-bft/pawl/wormhole/tpm"
 )
@@ -45,7 +45,7 @@ func provisionRogue(t *testing.T, address string, ask, hide func([]byte) []byte)
 }
 
 func rogueFile(identity []byte) File {
-	return File{Version: version, Member: 9, Addresses: []string{"127.0.0.1:7409"}, Wormhole: signer.Identity{Kind: signer.TPM, Bytes: identity}}
+	return File{Version: version, Member: 9, Addresses: []string{"127.0.0.1:7409"}, Wormhole: wormholeid.Identity{Kind: wormholeid.TPM, Bytes: identity}}
 }
 
 func refusesEndorsementHierarchy(t *testing.T, o Organiser, address string) {

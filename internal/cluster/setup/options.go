@@ -14,7 +14,9 @@ import (
 
 	"github.com/pawl-bft/pawl/internal/cluster"
 	"github.com/pawl-bft/pawl/internal/cluster/config"
-	"github.com/pawl-bft/pawl/internal/cluster/signer"
+	"github.com/pawl-bft/pawl/internal/cluster/nodeconfig"
+	"github.com/pawl-bft/pawl/internal/cluster/wormholeid"
+	"github.com/pawl-bft/pawl/internal/cluster/wormholes"
 	"github.com/pawl-bft/pawl/internal/format/limit"
 )
 
@@ -39,7 +41,7 @@ type Options struct {
 	Addresses []string
 	// TPMs holds one address for each member. Without it the wormholes are soft.
 	TPMs    []string
-	Journal signer.Journal
+	Journal wormholes.Journal
 	// OwnerPasswordFile and EndorsementPasswordFile serve for every TPM.
 	OwnerPasswordFile, EndorsementPasswordFile string
 	// Writers and Readers are allowed beside the new client key.
@@ -54,7 +56,7 @@ type memberPlan struct {
 	number    int
 	addresses []ma.Multiaddr
 	monitor   string
-	wormhole  signer.Settings
+	wormhole  wormholes.Settings
 }
 
 // Check finds the mistakes in the options that need no disk or TPM to find.
@@ -106,19 +108,19 @@ func (o Options) plan() ([]memberPlan, error) {
 	return plans, nil
 }
 
-const soft = string(signer.Soft)
+const soft = string(wormholeid.Soft)
 
 // wormhole makes every path absolute, because the node's file is in another
 // folder than the one that they were typed in.
-func (o Options) wormhole(i int) (signer.Settings, error) {
+func (o Options) wormhole(i int) (wormholes.Settings, error) {
 	if len(o.TPMs) == 0 {
-		return signer.Settings{Address: soft}, nil
+		return wormholes.Settings{Address: soft}, nil
 	}
 	address := strings.TrimSpace(o.TPMs[i])
 	if address == "" {
-		return signer.Settings{}, fmt.Errorf("the TPM address of member %d is empty; give one, or the word soft", i+1)
+		return wormholes.Settings{}, fmt.Errorf("the TPM address of member %d is empty; give one, or the word soft", i+1)
 	}
-	errs := []error{signer.CheckAddress(address)}
+	errs := []error{wormholes.CheckAddress(address)}
 	absolute := func(path string) string {
 		if path == "" {
 			return ""
@@ -130,7 +132,7 @@ func (o Options) wormhole(i int) (signer.Settings, error) {
 	if scheme, path, _ := strings.Cut(address, ":"); scheme == "unix" || scheme == "service" {
 		address = scheme + ":" + absolute(path)
 	}
-	settings := signer.Settings{
+	settings := wormholes.Settings{
 		Address:                 address,
 		OwnerPasswordFile:       absolute(o.OwnerPasswordFile),
 		EndorsementPasswordFile: absolute(o.EndorsementPasswordFile),
@@ -160,7 +162,7 @@ monitor: %q
 wormhole:
   address: %q
   dir: wormhole
-`, plan.number, o.Retain, cmp.Or(o.Timeout, config.DefaultTimeout), plan.monitor, plan.wormhole.Address)
+`, plan.number, o.Retain, cmp.Or(o.Timeout, nodeconfig.DefaultTimeout), plan.monitor, plan.wormhole.Address)
 	if file := plan.wormhole.EndorsementPasswordFile; file != "" {
 		b = fmt.Appendf(b, "  endorsement_password_file: %q\n", file)
 	}

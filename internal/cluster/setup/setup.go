@@ -16,7 +16,7 @@ import (
 
 	"github.com/pawl-bft/pawl/internal/cluster"
 	"github.com/pawl-bft/pawl/internal/cluster/config"
-	"github.com/pawl-bft/pawl/internal/cluster/signer"
+	"github.com/pawl-bft/pawl/internal/cluster/wormholes"
 )
 
 // cleanupTimeout bounds the undoing of a failed Init, which must outlive the
@@ -74,7 +74,7 @@ type builder struct {
 	options   Options
 	folders   []string // empty again once the paths are gone
 	paths     []string
-	wormholes []signer.Settings
+	wormholes []wormholes.Settings
 }
 
 func (b *builder) build(ctx context.Context, plans []memberPlan) error {
@@ -152,7 +152,7 @@ func (b *builder) makeMember(ctx context.Context, plan memberPlan) (cluster.Memb
 		return cluster.Member{}, err
 	}
 	plan.wormhole.Dir = b.WormholeDir(plan.number)
-	identity, err := signer.Provision(ctx, plan.wormhole, cmp.Or(b.options.Journal, signer.JournalAuto))
+	identity, err := wormholes.Provision(ctx, plan.wormhole, cmp.Or(b.options.Journal, wormholes.JournalAuto))
 	if err != nil {
 		return cluster.Member{}, err
 	}
@@ -168,7 +168,7 @@ func (b *builder) undo(ctx context.Context) error {
 	defer cancel()
 	var errs []error
 	for _, settings := range b.wormholes {
-		if err := signer.Remove(ctx, settings); err != nil {
+		if err := wormholes.Remove(ctx, settings); err != nil {
 			errs = append(errs, fmt.Errorf("an unused wormhole is left in %s: %w", settings.Address, err))
 		}
 	}

@@ -15,8 +15,8 @@ import (
 	"github.com/google/go-tpm/tpm2/transport"
 
 	"github.com/pawl-bft/pawl/internal/cluster"
-	"github.com/pawl-bft/pawl/internal/cluster/config"
-	"github.com/pawl-bft/pawl/internal/cluster/signer"
+	"github.com/pawl-bft/pawl/internal/cluster/nodeconfig"
+	"github.com/pawl-bft/pawl/internal/cluster/wormholes"
 	"github.com/pawl-bft/pawl/internal/testkit/require"
 	"github.com/pawl-bft/pawl/internal/testkit/swtpm/swtpmtest"
 )
@@ -38,11 +38,11 @@ func TestEveryNodeFindsItsOwnKeyAndWormhole(t *testing.T) {
 	}))
 	c := require.Value(cluster.Load(layout.ClusterFile()))
 	for _, m := range c.Members {
-		n := require.Value(config.LoadNode(layout.NodeFile(m.Number), nil))
+		n := require.Value(nodeconfig.Load(layout.NodeFile(m.Number), nil))
 		if n.Member != m.Number || n.ClusterFile != layout.ClusterFile() || n.DataDir != layout.DataDir(m.Number) || n.Retain != 5 || n.Timeout != time.Second {
 			t.Errorf("settings %+v", n)
 		}
-		w := require.Value(signer.Open(t.Context(), n.Wormhole))
+		w := require.Value(wormholes.Open(t.Context(), n.Wormhole))
 		if !w.Identity().Equal(m.Wormhole.Identity) || !cluster.PublicKey(require.Value(cluster.LoadKey(n.KeyFile))).Equal(m.Key) {
 			t.Errorf("member %d has another's wormhole or key", m.Number)
 		}

@@ -11,7 +11,8 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
 	"github.com/pawl-bft/pawl/atomicbcast"
-	"github.com/pawl-bft/pawl/internal/cluster/signer"
+	"github.com/pawl-bft/pawl/internal/cluster/wormholeid"
+	"github.com/pawl-bft/pawl/internal/cluster/wormholes"
 )
 
 // unjournalledRun is how many signatures an orderly TPM counter keeps in RAM.
@@ -84,10 +85,10 @@ func (m *Metrics) Suspected(member int) { m.suspicions.WithLabelValues(strconv.I
 func (m *Metrics) Synced(took time.Duration) { m.syncing.Observe(took.Seconds()) }
 
 // SetWormhole says what signs. Call it before the first Signed.
-func (m *Metrics) SetWormhole(w signer.Identity) {
+func (m *Metrics) SetWormhole(w wormholeid.Identity) {
 	switch {
-	case w.Kind != signer.TPM:
-	case w.Journal():
+	case w.Kind != wormholeid.TPM:
+	case wormholes.HasJournal(w):
 		m.wear = 1
 	default:
 		m.wear = 1.0 / unjournalledRun

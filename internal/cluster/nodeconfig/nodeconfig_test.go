@@ -1,4 +1,4 @@
-package config
+package nodeconfig
 
 import (
 	"log/slog"
@@ -11,7 +11,8 @@ import (
 
 	ma "github.com/multiformats/go-multiaddr"
 
-	"github.com/pawl-bft/pawl/internal/cluster/signer"
+	"github.com/pawl-bft/pawl/internal/cluster/config"
+	"github.com/pawl-bft/pawl/internal/cluster/wormholes"
 )
 
 const (
@@ -20,7 +21,7 @@ const (
 )
 
 func load(name, text string, flags map[string]string) (*Node, error) {
-	document, err := Parse(name, text)
+	document, err := config.Parse(name, text)
 	if err != nil {
 		return nil, err
 	}
@@ -34,10 +35,10 @@ func TestExamplesAgreeInEveryFormat(t *testing.T) {
 			File: examples + "/" + name, Member: 1,
 			ClusterFile: examples + "/cluster.yaml", KeyFile: examples + "/node.key", DataDir: examples + "/data",
 			Listen:   []ma.Multiaddr{ma.StringCast("/ip4/0.0.0.0/tcp/7400"), ma.StringCast("/ip4/0.0.0.0/udp/7400/quic-v1")},
-			Wormhole: signer.Settings{Address: "/dev/tpmrm0", Dir: examples + "/wormhole"},
+			Wormhole: wormholes.Settings{Address: "/dev/tpmrm0", Dir: examples + "/wormhole"},
 			Timeout:  250 * time.Millisecond, Monitor: "127.0.0.1:7450",
 		}
-		if got, err := LoadNode(want.File, nil); err != nil || !reflect.DeepEqual(got, want) {
+		if got, err := Load(want.File, nil); err != nil || !reflect.DeepEqual(got, want) {
 			t.Errorf("%s: %v\n got %+v\nwant %+v", name, err, got, want)
 		}
 	}
@@ -143,7 +144,7 @@ func FuzzNode(f *testing.F) {
 
 func TestMonitorWithoutAHostStaysOnLoopback(t *testing.T) {
 	for written, want := range map[string]string{":7450": "127.0.0.1:7450", "[::]:7450": "[::]:7450", "off": ""} {
-		document, err := Parse("n.yaml", minimal)
+		document, err := config.Parse("n.yaml", minimal)
 		if err != nil {
 			t.Fatal(err)
 		}

@@ -1,4 +1,4 @@
-package signer
+package wormholes
 
 import (
 	"bytes"
@@ -10,6 +10,7 @@ import (
 	"os"
 	"strings"
 
+	"github.com/pawl-bft/pawl/internal/cluster/wormholeid"
 	"github.com/pawl-bft/pawl/wormhole/tpm"
 )
 
@@ -87,7 +88,7 @@ func CheckRate(rate float64) error {
 }
 
 // Soft reports whether the settings name a soft wormhole.
-func (s Settings) Soft() bool { return s.Address == "" || s.Address == string(Soft) }
+func (s Settings) Soft() bool { return s.Address == "" || s.Address == string(wormholeid.Soft) }
 
 func (s Settings) service() (path string, ok bool) {
 	return strings.CutPrefix(s.Address, servicePrefix)

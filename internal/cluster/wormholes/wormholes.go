@@ -1,6 +1,6 @@
-// Package signer picks a wormhole's backend from its settings, so that nothing
-// above it needs to know which there are.
-package signer
+// Package wormholes provisions, opens and verifies wormholes of every kind, so that
+// nothing above it needs to know which backends there are. It links the TPM driver.
+package wormholes
 
 import (
 	"context"
@@ -8,6 +8,7 @@ import (
 	"net"
 	"time"
 
+	"github.com/pawl-bft/pawl/internal/cluster/wormholeid"
 	"github.com/pawl-bft/pawl/wormhole"
 	"github.com/pawl-bft/pawl/wormhole/service"
 	"github.com/pawl-bft/pawl/wormhole/soft"
@@ -16,23 +17,23 @@ import (
 
 // Provision makes a new wormhole. It refuses a folder that holds one, with an
 // error that wraps fs.ErrExist.
-func Provision(ctx context.Context, s Settings, journal Journal) (Identity, error) {
+func Provision(ctx context.Context, s Settings, journal Journal) (wormholeid.Identity, error) {
 	if s.Soft() {
 		id, err := soft.Provision(s.Dir, journal.At(s.Address))
 		if err != nil {
-			return Identity{}, err
+			return wormholeid.Identity{}, err
 		}
-		return Identity{Soft, id.Bytes()}, nil
+		return wormholeid.Identity{Kind: wormholeid.Soft, Bytes: id.Bytes()}, nil
 	}
 	config, err := s.tpmAsOwner()
 	if err != nil {
-		return Identity{}, err
+		return wormholeid.Identity{}, err
 	}
 	id, err := tpm.Provision(ctx, config, s.Dir, journal.At(s.Address))
 	if err != nil {
-		return Identity{}, err
+		return wormholeid.Identity{}, err
 	}
-	return Identity{TPM, id.Bytes()}, nil
+	return wormholeid.Identity{Kind: wormholeid.TPM, Bytes: id.Bytes()}, nil
 }
 
 // Remove destroys a wormhole for good, and frees only what Provision made.
@@ -47,17 +48,17 @@ func Remove(ctx context.Context, s Settings) error {
 	return tpm.Remove(ctx, config, s.Dir)
 }
 
-// Signer is an open wormhole of any kind.
-type Signer struct {
+// Handle is an open wormhole of any kind.
+type Handle struct {
 	wormhole.Wormhole
-	identity Identity
+	identity wormholeid.Identity
 	// interval is the least time between signatures, and next is when it ends.
 	interval time.Duration
 	next     time.Time
 }
 
 // Open takes a wormhole for this process. Errors wrap the sentinels of package wormhole.
-func Open(ctx context.Context, s Settings) (*Signer, error) {
+func Open(ctx context.Context, s Settings) (*Handle, error) {
 	if err := CheckRate(s.MaxRate); err != nil {
 		return nil, err
 	}
@@ -65,72 +66,72 @@ func Open(ctx context.Context, s Settings) (*Signer, error) {
 	if err != nil {
 		return nil, err
 	}
-	signer := &Signer{Wormhole: w, identity: identity}
+	h := &Handle{Wormhole: w, identity: identity}
 	if s.MaxRate > 0 {
-		signer.interval = time.Duration(float64(time.Second) / s.MaxRate)
+		h.interval = time.Duration(float64(time.Second) / s.MaxRate)
 	}
-	return signer, nil
+	return h, nil
 }
 
-func open(ctx context.Context, s Settings) (wormhole.Wormhole, Identity, error) {
+func open(ctx context.Context, s Settings) (wormhole.Wormhole, wormholeid.Identity, error) {
 	if s.Soft() {
 		w, err := soft.Open(s.Dir)
 		if err != nil {
-			return nil, Identity{}, err
+			return nil, wormholeid.Identity{}, err
 		}
-		return w, Identity{Soft, w.Identity().Bytes()}, nil
+		return w, wormholeid.Identity{Kind: wormholeid.Soft, Bytes: w.Identity().Bytes()}, nil
 	}
 	if path, ok := s.service(); ok {
 		w, err := service.Dial(ctx, path)
 		if err != nil {
-			return nil, Identity{}, err
+			return nil, wormholeid.Identity{}, err
 		}
 		identity := parseDescription(w.Description())
-		if _, err := identity.Verifier(); err != nil {
-			return nil, Identity{}, errors.Join(err, w.Close())
+		if err := CheckIdentity(identity); err != nil {
+			return nil, wormholeid.Identity{}, errors.Join(err, w.Close())
 		}
 		return w, identity, nil
 	}
 	config, err := s.TPM()
 	if err != nil {
-		return nil, Identity{}, err
+		return nil, wormholeid.Identity{}, err
 	}
 	w, err := tpm.Open(ctx, config, s.Dir)
 	if err != nil {
-		return nil, Identity{}, err
+		return nil, wormholeid.Identity{}, err
 	}
-	return w, Identity{TPM, w.Identity().Bytes()}, nil
+	return w, wormholeid.Identity{Kind: wormholeid.TPM, Bytes: w.Identity().Bytes()}, nil
 }
 
 // Identity returns the wormhole's public side.
-func (s *Signer) Identity() Identity { return s.identity }
+func (h *Handle) Identity() wormholeid.Identity { return h.identity }
 
 // Interval returns the least time between two signatures that the cap allows.
-func (s *Signer) Interval() time.Duration { return s.interval }
+func (h *Handle) Interval() time.Duration { return h.interval }
 
 // Sign waits as long as the rate cap demands, and then signs. Idle time earns no
 // burst, since it is the flash that the cap protects.
-func (s *Signer) Sign(ctx context.Context, after wormhole.Mark, digest wormhole.Digest) (wormhole.Certificate, error) {
-	if s.interval > 0 {
+func (h *Handle) Sign(ctx context.Context, after wormhole.Mark, digest wormhole.Digest) (wormhole.Certificate, error) {
+	if h.interval > 0 {
 		select {
 		case <-ctx.Done():
 			return wormhole.Certificate{}, ctx.Err()
-		case <-time.After(time.Until(s.next)):
+		case <-time.After(time.Until(h.next)):
 		}
-		s.next = time.Now().Add(s.interval)
+		h.next = time.Now().Add(h.interval)
 	}
-	return s.Wormhole.Sign(ctx, after, digest)
+	return h.Wormhole.Sign(ctx, after, digest)
 }
 
 // Prepare lets a backend start on the next signature before its digest is known.
-func (s *Signer) Prepare(ctx context.Context) {
-	if w, ok := s.Wormhole.(*tpm.Wormhole); ok {
+func (h *Handle) Prepare(ctx context.Context) {
+	if w, ok := h.Wormhole.(*tpm.Wormhole); ok {
 		w.Prepare(ctx)
 	}
 }
 
 // Serve offers the wormhole, under its rate cap, on a listener from
 // service.Listen until ctx ends.
-func (s *Signer) Serve(ctx context.Context, l net.Listener) error {
-	return service.Serve(ctx, l, s, s.identity.description())
+func (h *Handle) Serve(ctx context.Context, l net.Listener) error {
+	return service.Serve(ctx, l, h, description(h.identity))
 }

@@ -1,4 +1,4 @@
-package signer
+package wormholes
 
 import (
 	"context"
@@ -11,6 +11,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/pawl-bft/pawl/internal/cluster/wormholeid"
 	"github.com/pawl-bft/pawl/internal/testkit/swtpm/swtpmtest"
 	"github.com/pawl-bft/pawl/wormhole"
 	"github.com/pawl-bft/pawl/wormhole/service"
@@ -23,24 +24,24 @@ func must(t testing.TB, err error) {
 	}
 }
 
-func signOnce(t *testing.T, s *Signer) {
+func signOnce(t *testing.T, s *Handle) {
 	t.Helper()
 	mark, err := s.Mark(t.Context())
 	must(t, err)
 	cert, err := s.Sign(t.Context(), mark, wormhole.Digest{1})
 	must(t, err)
-	v, err := s.Identity().Verifier()
+	v, err := NewVerifier(s.Identity())
 	must(t, err)
 	must(t, v.Verify(wormhole.Digest{1}, cert))
 }
 
 func TestKinds(t *testing.T) {
-	for kind, address := range map[Kind]string{Soft: "soft", TPM: swtpmtest.Start(t).Address()} {
+	for kind, address := range map[wormholeid.Kind]string{wormholeid.Soft: "soft", wormholeid.TPM: swtpmtest.Start(t).Address()} {
 		for _, journal := range []Journal{JournalAuto, JournalOff} {
 			settings := Settings{Address: address, Dir: t.TempDir()}
 			id, err := Provision(t.Context(), settings, journal)
-			if must(t, err); id.Kind != kind || id.Journal() != (journal == JournalAuto) {
-				t.Errorf("%s, journal %s: got kind %s, journal %t", address, journal, id.Kind, id.Journal())
+			if must(t, err); id.Kind != kind || HasJournal(id) != (journal == JournalAuto) {
+				t.Errorf("%s, journal %s: got kind %s, journal %t", address, journal, id.Kind, HasJournal(id))
 			}
 			direct, err := Open(t.Context(), settings)
 			must(t, err)

@@ -1,4 +1,6 @@
-package config
+// Package nodeconfig defines a node's own settings, and reads them from its file,
+// the environment and flags.
+package nodeconfig
 
 import (
 	"cmp"
@@ -13,7 +15,8 @@ import (
 
 	ma "github.com/multiformats/go-multiaddr"
 
-	"github.com/pawl-bft/pawl/internal/cluster/signer"
+	"github.com/pawl-bft/pawl/internal/cluster/config"
+	"github.com/pawl-bft/pawl/internal/cluster/wormholes"
 )
 
 const nodeVersion = 1
@@ -31,8 +34,8 @@ type Node struct {
 	ClusterFile, KeyFile, DataDir string
 	// Listen is empty to listen on the member's addresses in the cluster file.
 	Listen []ma.Multiaddr
-	// Wormhole is ready for signer.Open.
-	Wormhole signer.Settings
+	// Wormhole is ready for wormholes.Open.
+	Wormhole wormholes.Settings
 	// Retain is how many of the newest messages to keep. Zero keeps all.
 	Retain uint64
 	// Timeout is the muteness detector's base timeout.
@@ -82,33 +85,33 @@ func Settings() []Setting {
 	}
 }
 
-// LoadNode reads a node's file, then PAWL_* variables over it, then flags over
+// Load reads a node's file, then PAWL_* variables over it, then flags over
 // those. flags holds values by Setting.Key, and may be nil.
-func LoadNode(path string, flags map[string]string) (*Node, error) {
-	document, err := Open(path)
+func Load(path string, flags map[string]string) (*Node, error) {
+	document, err := config.Open(path)
 	if err != nil {
 		return nil, err
 	}
 	return readNode(document, flags)
 }
 
-func readNode(document *Document, flags map[string]string) (*Node, error) {
+func readNode(document *config.Document, flags map[string]string) (*Node, error) {
 	root := document.Root(nodeVersion, keysUnder("")...)
-	field := func(key string) Field {
+	field := func(key string) config.Field {
 		f := root.Field(key)
 		if section, inner, nested := strings.Cut(key, "."); nested {
 			f = root.Field(section).Section(keysUnder(section + ".")...).Field(inner)
 		}
 		setting := Setting{Key: key}
 		if value, set := flags[key]; set {
-			f.value, f.override = value, "--"+setting.Flag()
+			f = f.Overridden(value, "--"+setting.Flag())
 		} else if value := os.Getenv(setting.Variable()); value != "" {
-			f.value, f.override = value, setting.Variable()
+			f = f.Overridden(value, setting.Variable())
 		}
 		return f
 	}
 	n := &Node{
-		File:        document.path,
+		File:        document.Path(),
 		Member:      field("member").Require("give this node's number in the cluster file").Int(1, math.MaxInt32),
 		ClusterFile: field("cluster").Require("give the path of the cluster file").Path(),
 		KeyFile:     field("key").Or("node.key").Path(),
@@ -118,7 +121,7 @@ func readNode(document *Document, flags map[string]string) (*Node, error) {
 		Timeout:     field("timeout").Or(DefaultTimeout.String()).Duration(),
 		Monitor:     readMonitor(field("monitor").Or("off")),
 		Profiling:   field("profiling").Bool(),
-		Wormhole: signer.Settings{
+		Wormhole: wormholes.Settings{
 			Address:                 readWormholeAddress(field("wormhole.address").Require("give the TPM's address, or soft")),
 			Dir:                     field("wormhole.dir").Or("wormhole").Path(),
 			OwnerPasswordFile:       field("wormhole.owner_password_file").Path(),
@@ -149,38 +152,37 @@ func keysUnder(prefix string) []string {
 	return slices.Compact(keys)
 }
 
-func readMonitor(f Field) string {
+func readMonitor(f config.Field) string {
 	if f.Is("off") {
 		return ""
 	}
-	host, port, _ := net.SplitHostPort(f.scalar())
+	host, port, _ := net.SplitHostPort(f.Scalar())
 	if _, err := strconv.ParseUint(port, 10, 16); err != nil {
-		f.Fail("%s is not an address; write HOST:PORT, such as 127.0.0.1:7450, or off", f.quoted())
+		f.Fail("%s is not an address; write HOST:PORT, such as 127.0.0.1:7450, or off", f.Quoted())
 	}
 	// Only a host that is spelled out opens the monitor to the network.
 	return net.JoinHostPort(cmp.Or(host, "127.0.0.1"), port)
 }
 
-func readWormholeAddress(f Field) string {
+func readWormholeAddress(f config.Field) string {
 	address := strings.TrimSpace(f.Text())
 	if address == "" {
-		// The signer would take it for soft, which nobody should get by accident.
+		// wormholes.Open would take it for soft, which nobody should get by accident.
 		f.Fail("the address is empty; give the TPM's address, or soft")
-	} else if err := signer.CheckAddress(address); err != nil {
+	} else if err := wormholes.CheckAddress(address); err != nil {
 		f.Fail("%w", err)
 	}
 	if scheme, path, _ := strings.Cut(address, ":"); scheme == "unix" || scheme == "service" {
-		f.value = path
-		return scheme + ":" + f.Path()
+		return scheme + ":" + f.With(path).Path()
 	}
 	return address
 }
 
-func readRate(f Field) float64 {
-	rate, err := strconv.ParseFloat(f.scalar(), 64)
+func readRate(f config.Field) float64 {
+	rate, err := strconv.ParseFloat(f.Scalar(), 64)
 	if err != nil {
-		f.Fail("%s will not do; write a number of signatures a second, or 0 for no cap", f.quoted())
-	} else if err := signer.CheckRate(rate); err != nil {
+		f.Fail("%s will not do; write a number of signatures a second, or 0 for no cap", f.Quoted())
+	} else if err := wormholes.CheckRate(rate); err != nil {
 		f.Fail("%w", err)
 	}
 	return rate
