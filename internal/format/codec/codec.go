@@ -60,6 +60,13 @@ func (r *Reader) Fail(err error) {
 	}
 }
 
+// Require fails for the given reason unless ok.
+func (r *Reader) Require(ok bool, reason string) {
+	if !ok {
+		r.Fail(errors.New(reason))
+	}
+}
+
 // Close returns the first error, or one for bytes left over.
 func (r *Reader) Close() error {
 	if len(r.rest) > 0 {

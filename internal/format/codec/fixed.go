@@ -2,6 +2,7 @@ package codec
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
 )
 
@@ -35,17 +36,52 @@ func (w *Writer) Bytes64(b []byte) {
 	w.Fixed(b)
 }
 
+// errShort is made once, which keeps the readers below small enough to be inlined.
+var errShort = errors.New("a number is cut short")
+
 // Uint8 reads one byte.
-func (r *Reader) Uint8() uint8 { return r.integer(1)[0] }
+func (r *Reader) Uint8() uint8 {
+	if len(r.rest) < 1 {
+		r.Fail(errShort)
+		return 0
+	}
+	v := r.rest[0]
+	r.rest = r.rest[1:]
+	return v
+}
 
 // Uint16 reads 2 bytes, big-endian.
-func (r *Reader) Uint16() uint16 { return binary.BigEndian.Uint16(r.integer(2)) }
+func (r *Reader) Uint16() uint16 {
+	if len(r.rest) < 2 {
+		r.Fail(errShort)
+		return 0
+	}
+	v := binary.BigEndian.Uint16(r.rest)
+	r.rest = r.rest[2:]
+	return v
+}
 
 // Uint32 reads 4 bytes, big-endian.
-func (r *Reader) Uint32() uint32 { return binary.BigEndian.Uint32(r.integer(4)) }
+func (r *Reader) Uint32() uint32 {
+	if len(r.rest) < 4 {
+		r.Fail(errShort)
+		return 0
+	}
+	v := binary.BigEndian.Uint32(r.rest)
+	r.rest = r.rest[4:]
+	return v
+}
 
 // Uint64 reads 8 bytes, big-endian.
-func (r *Reader) Uint64() uint64 { return binary.BigEndian.Uint64(r.integer(8)) }
+func (r *Reader) Uint64() uint64 {
+	if len(r.rest) < 8 {
+		r.Fail(errShort)
+		return 0
+	}
+	v := binary.BigEndian.Uint64(r.rest)
+	r.rest = r.rest[8:]
+	return v
+}
 
 // Uint64UpTo reads a number from 0 to most in 8 bytes.
 func (r *Reader) Uint64UpTo(most uint64) uint64 {
@@ -68,13 +104,3 @@ func (r *Reader) Count64(itemSize int) int {
 
 // Bytes64 reads a length in 8 bytes, and that many bytes. They alias the buffer.
 func (r *Reader) Bytes64() []byte { return r.Take(r.Count64(1)) }
-
-var zeros [8]byte
-
-// integer returns the next n bytes, or zeros if there are fewer.
-func (r *Reader) integer(n int) []byte {
-	if b := r.Take(n); b != nil {
-		return b
-	}
-	return zeros[:]
-}

@@ -11,6 +11,12 @@ import (
 )
 
 var (
+	// ErrNotHeld reports something that the store has not been given.
+	ErrNotHeld = errors.New("not held")
+	// ErrPruned reports something from before the start of the log.
+	ErrPruned = errors.New("pruned")
+	// ErrClosed reports a call on a store that was closed or has installed a snapshot.
+	ErrClosed = errors.New("the store is closed")
 	// ErrForeign reports a folder of another cluster, member or format version.
 	ErrForeign = errors.New("wrong data folder")
 	// ErrSyncFailed matches a failed sync, after which the kernel may have

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -68,7 +69,8 @@ func TestScale(t *testing.T) {
 			r, err := s.RunAt(index)
 			if err == nil {
 				var f Frame
-				if f, err = s.Frame(r.Stream, r.Position); err == nil && be.Uint64(f.Payload) != index {
+				f, err = s.Frame(r.Stream, r.Position)
+				if err == nil && binary.BigEndian.Uint64(f.Payload) != index {
 					t.Fatalf("entry %d reads as %x", index, f.Payload)
 				}
 			}
@@ -93,7 +95,7 @@ func growTo(t *testing.T, s *Store, size uint64) {
 	t.Helper()
 	payload := make([]byte, 8)
 	for i := s.Size(); i < size; i++ {
-		be.PutUint64(payload, i)
+		binary.BigEndian.PutUint64(payload, i)
 		if err := errors.Join(
 			s.AppendFrame(Frame{Stream: 1, Position: i + 1, Payload: payload}),
 			s.AppendRun(Run{First: i, Count: 1, Stream: 1, Position: i + 1, Length: len(payload)}),

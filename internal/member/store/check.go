@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/pawl-bft/pawl/internal/member/diskerr"
+	"github.com/pawl-bft/pawl/internal/member/store/folder"
 	"github.com/pawl-bft/pawl/internal/member/vfs"
 )
 
@@ -13,30 +14,39 @@ import (
 // vfs.ErrLocked while the folder is open, and sets Report.Fresh if there is no
 // store in it.
 func Check(fs vfs.FS) (report Report, err error) {
-	r, err := startRecovery(fs, Options{})
+	d, err := folder.LockReadOnly(fs)
 	if err != nil {
 		return Report{}, err
 	}
-	r.readOnly = true
-	defer func() { err = errors.Join(err, r.release()) }()
-	if err := r.relist(); err != nil || r.isFresh() {
-		return Report{Fresh: err == nil}, err
+	defer func() { err = errors.Join(err, d.Close()) }()
+	r := &recovery{folder: d}
+	if err := r.list(); err != nil {
+		return Report{}, err
 	}
-	err = inOrder(r.readMeta, r.choosePoint, r.replay, r.measureTail)
-	if err == nil {
-		c := scrubber{Store: r.Store, bodyName: r.bodyName, yield: func(_ int, failure error) bool {
-			if d := diskerr.AsDamage(failure); d == nil {
-				err = failure
-			} else if !slices.ContainsFunc(r.report.Damage, func(known *DamageError) bool { return *known == *d }) {
-				r.note(d)
-			}
-			return true
-		}}
-		c.run()
+	if r.isFresh() {
+		return Report{Fresh: true}, nil
 	}
-	if d := diskerr.AsDamage(err); d != nil {
-		r.note(d)
+	err = inOrder(r.readMeta, r.chooseSnapshot, r.replay, r.scrub)
+	if damage := diskerr.AsDamage(err); damage != nil {
+		r.note(damage)
 		err = nil
 	}
 	return r.report, err
+}
+
+// scrub adds to the report all the damage that it does not name yet.
+func (r *recovery) scrub() error {
+	for _, err := range scrub(r.store, r.bodyName) {
+		if err == nil {
+			continue
+		}
+		d := diskerr.AsDamage(err)
+		if d == nil {
+			return err
+		}
+		if !slices.ContainsFunc(r.report.Damage, func(known *DamageError) bool { return *known == *d }) {
+			r.note(d)
+		}
+	}
+	return nil
 }

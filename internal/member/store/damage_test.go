@@ -9,6 +9,9 @@ import (
 	"testing"
 
 	"github.com/pawl-bft/pawl/internal/member/diskerr"
+	"github.com/pawl-bft/pawl/internal/member/store/folder"
+	"github.com/pawl-bft/pawl/internal/member/store/index"
+	"github.com/pawl-bft/pawl/internal/member/store/wal"
 	"github.com/pawl-bft/pawl/internal/member/vfs"
 )
 
@@ -114,8 +117,8 @@ func TestEveryFlippedByteIsNamedAndNeverServed(t *testing.T) {
 // index slots after its last snapshot, which Open writes again.
 func isSpareSlot(t *testing.T, name string, offset int64) bool {
 	t.Helper()
-	f, _ := parseName(name)
-	return f.kind == framesFile && f.numbers[1]*5+uint64(offset)/(locationSize+4) >= 5
+	f, _ := folder.ParseName(name)
+	return f.Kind == folder.Frames && f.Numbers[1]*5+uint64(offset)/(index.LocationSize+index.SumSize) >= 5
 }
 
 func TestEveryFileLostZeroedOrCut(t *testing.T) {
@@ -139,17 +142,17 @@ func TestEveryFileLostZeroedOrCut(t *testing.T) {
 					inflict(t, fs, name)
 					report, err := Check(fs)
 					must(t, err)
-					if needed := strings.HasPrefix(name, segmentFile) || name == metaFile; needed && !namesFile(report, name) {
+					if needed := strings.HasPrefix(name, folder.Segment) || name == folder.Meta; needed && !namesFile(report, name) {
 						t.Fatalf("Check found %v", report.Damage)
 					}
 					err = past.on(fs).heal()
-					if name == metaFile {
+					if name == folder.Meta {
 						if diskerr.AsDamage(err) == nil {
 							t.Fatalf("Open gave %v", err)
 						}
 						return
 					}
-					if pruned && (name == fileName(hashesFile, 1, 0) || name == fileName(hashesFile, 1, 1) || name == fileName(runsFile, 1)) {
+					if pruned && (name == folder.Name(folder.Hashes, 1, 0) || name == folder.Name(folder.Hashes, 1, 1) || name == folder.Name(folder.Runs, 1)) {
 						return // they reach below the base, where replay cannot
 					}
 					must(t, err)
@@ -163,7 +166,7 @@ func TestEveryFileLostZeroedOrCut(t *testing.T) {
 func TestMendAloneCleansALostSegment(t *testing.T) {
 	fs := vfs.NewMem()
 	m := lived(t, fs, false)
-	must(t, fs.Remove(fileName(segmentFile, 2)))
+	must(t, fs.Remove(folder.Name(folder.Segment, 2)))
 	must(t, m.open())
 	mended := 0
 	for _, stream := range ordered {
@@ -191,7 +194,7 @@ func TestTornTailAndDamageAreToldApart(t *testing.T) {
 		damaged bool
 	}{
 		{"never synced", func(_ *member, fs *vfs.Mem) { fs.Kill() }, false},
-		{"synced, as the mark says", func(m *member, fs *vfs.Mem) { must(t, m.Sync()); fs.Kill() }, true},
+		{"synced, as the stamp says", func(m *member, fs *vfs.Mem) { must(t, m.Sync()); fs.Kill() }, true},
 		{"closed", func(m *member, fs *vfs.Mem) { must(t, m.Close()); fs.Crash(nil) }, true},
 		{"synced, as only a later record says", func(m *member, fs *vfs.Mem) {
 			must(t, errors.Join(m.Sync(), m.AppendCheckpoint(noteAt(1)), m.Sync()))
@@ -204,7 +207,7 @@ func TestTornTailAndDamageAreToldApart(t *testing.T) {
 			must(t, errors.Join(m.AppendFrame(frameAt(2, 1)), m.Sync(), m.AppendFrame(frameAt(2, 2))))
 			at := m.where(t, 2, 2)
 			c.after(m, fs)
-			flip(t, fs, at.file(), at.offset()+headerSize)
+			flip(t, fs, at.File(), at.Offset()+wal.HeaderSize)
 			must(t, m.open())
 			_, err := m.Frame(2, 2)
 			if c.damaged && (diskerr.AsDamage(err) == nil || len(m.report.Damage) != 1 || m.report.TornBytes != 0) ||
@@ -227,48 +230,27 @@ func TestRecordsAfterATornOneStayGone(t *testing.T) {
 			}
 			at := m.where(t, 2, torn)
 			fs.Kill()
-			flip(t, fs, at.file(), at.offset())
+			flip(t, fs, at.File(), at.Offset())
 			must(t, m.open())
 			for k := torn; k < count; k++ {
 				must(t, m.AppendFrame(frameAt(2, k)))
 			}
-			if must(t, m.reopen()); m.LastPosition(2) != count-1 || m.report.TornBytes != 0 {
+			must(t, m.reopen())
+			if m.LastPosition(2) != count-1 || m.report.TornBytes != 0 {
 				t.Fatalf("frame %d of %d torn: the stream ends at %d, with report %+v", torn, count, m.LastPosition(2), m.report)
 			}
 		}
 	}
 }
 
-// The forger here knows more than a client can: the folder's marker.
-func TestRecordsInsideAPayloadAreNotTakenUp(t *testing.T) {
-	fs := vfs.NewMem()
-	m := started(t, fs)
-	must(t, m.AppendFrame(frameAt(2, 1)))
-	outer := m.end
-	forged := header{kind: kindFrame, stream: 9, position: 1}
-	payload := forged.append(nil, m.marker+1, outer+headerSize) // right place, wrong marker
-	payload = forged.append(payload, m.marker, outer)           // right marker, wrong place
-	payload = append(payload, contents(t, fs, outer.file())...) // a copy of the log
-	must(t, errors.Join(m.AppendFrame(Frame{Stream: 7, Position: 1, Payload: payload}), m.AppendFrame(frameAt(2, 2)), m.Close()))
-	flip(t, fs, outer.file(), outer.offset())
-
-	must(t, m.open())
-	if got := m.Streams(); !slices.Equal(got, []int{2}) || m.where(t, 2, 1) != segmentStart(1) || m.LastPosition(2) != 2 {
-		t.Fatalf("streams %v, the first frame at %x", got, m.where(t, 2, 1))
-	}
-	if d := m.report.Damage; len(d) != 1 || d[0].Offset != outer.offset() {
-		t.Fatalf("damage %v", d)
-	}
-}
-
 func TestResynchronisesAcrossScanWindows(t *testing.T) {
-	for size := scanWindow - headerSize - 60; size < scanWindow-headerSize+5; size++ {
+	for size := wal.ScanWindow - wal.HeaderSize - 60; size < wal.ScanWindow-wal.HeaderSize+5; size++ {
 		fs := vfs.NewMem()
 		m := newMember(fs)
 		m.options.SegmentSize = 1 << 20
 		must(t, m.open())
 		must(t, errors.Join(m.AppendFrame(Frame{Stream: 2, Position: 1, Payload: make([]byte, size)}), m.AppendFrame(frameAt(2, 2)), m.Close()))
-		flip(t, fs, fileName(segmentFile, 1), 0)
+		flip(t, fs, folder.Name(folder.Segment, 1), 0)
 		must(t, m.open())
 		if f, err := m.Frame(2, 2); err != nil || !sameFrame(f, frameAt(2, 2)) {
 			t.Fatalf("after a payload of %d: %v", size, err)
@@ -279,8 +261,8 @@ func TestResynchronisesAcrossScanWindows(t *testing.T) {
 func TestRebuildNeedsNoPeer(t *testing.T) {
 	fs := vfs.NewMem()
 	m := lived(t, fs, false)
-	flip(t, fs, fileName(framesFile, own, 0), 3)
-	flip(t, fs, fileName(runsFile, 1), 2*(runSize+4)) // run 7, between the snapshots
+	flip(t, fs, folder.Name(folder.Frames, own, 0), 3)
+	flip(t, fs, folder.Name(folder.Runs, 1), 2*(index.RunSize+index.SumSize)) // run 7, between the snapshots
 	must(t, m.open())
 	_, frameErr := m.Frame(own, 1)
 	_, runErr := m.RunAt(14)
@@ -317,7 +299,7 @@ func TestDamagedSnapshotsFallBack(t *testing.T) {
 			fs := vfs.NewMem()
 			m := lived(t, fs, c.pruned)
 			for _, k := range c.damaged {
-				flip(t, fs, fileName(bodyFile, k), testChunk)
+				flip(t, fs, folder.Name(folder.Body, k), testChunk)
 			}
 			must(t, m.open())
 			if m.applied != c.want || m.report.Stranded != c.stranded || len(m.report.Damage) != len(c.damaged) {
@@ -344,7 +326,7 @@ func TestDamagedDraftIsNamed(t *testing.T) {
 	fs := vfs.NewMem()
 	m := started(t, fs)
 	must(t, errors.Join(m.AppendDraft(own, 1, []byte("first")), m.AppendDraft(own, 1, []byte("second")), m.Close()))
-	flip(t, fs, fileName(segmentFile, 1), headerSize)
+	flip(t, fs, folder.Name(folder.Segment, 1), wal.HeaderSize)
 	must(t, m.open())
 	drafts, err := m.Drafts(own)
 	if d := diskerr.AsDamage(err); d == nil || !strings.Contains(d.Error(), "draft 1 of stream 1") || len(drafts) != 1 || string(drafts[0].Payload) != "second" {

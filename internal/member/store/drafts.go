@@ -5,61 +5,39 @@ import (
 	"slices"
 
 	"github.com/pawl-bft/pawl/internal/member/diskerr"
+	"github.com/pawl-bft/pawl/internal/member/store/index"
+	"github.com/pawl-bft/pawl/internal/member/store/wal"
 )
-
-// draft is a payload that waits for its certificate.
-type draft struct {
-	position uint64
-	at       address
-}
-
-// draftsAfter leaves its argument as it is, since readers share it.
-func draftsAfter(drafts []draft, last uint64) (kept []draft) {
-	for _, d := range drafts {
-		if d.position > last {
-			kept = append(kept, d)
-		}
-	}
-	return kept
-}
 
 // AppendDraft stores a payload before it is signed, at a position past the
 // stream's last frame.
 func (s *Store) AppendDraft(stream int, position uint64, payload []byte) error {
-	if err := s.checkPosition(stream, position); err != nil {
+	st, err := s.streamToAppend(stream, position)
+	if err != nil {
 		return err
 	}
-	if last := s.LastPosition(stream); position <= last {
-		return fmt.Errorf("draft %d of stream %d is not past its last frame, %d", position, stream, last)
+	if position <= st.Last {
+		return fmt.Errorf("draft %d of stream %d is not past its last frame, %d", position, stream, st.Last)
 	}
-	at, err := s.append(header{kind: kindDraft, stream: stream, position: position}, nil, payload)
+	at, err := s.log.AppendDraft(stream, position, payload)
 	if err == nil {
-		s.indexDraft(stream, draft{position, at})
+		s.indexes.Streams.AddDraft(stream, index.Draft{Position: position, At: at})
 	}
 	return err
-}
-
-func (s *Store) indexDraft(number int, d draft) {
-	st := s.stream(number)
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if d.position > st.last {
-		st.drafts = append(st.drafts, d)
-	}
 }
 
 // Seal makes a frame of the newest draft at a position, without writing the
 // payload again. It fails with ErrNotHeld if there is no such draft.
 func (s *Store) Seal(stream int, position uint64, certificate []byte) error {
-	for _, d := range slices.Backward(s.peekStream(stream).drafts) {
-		if d.position != position {
+	for _, d := range slices.Backward(s.indexes.Streams.Get(stream).Drafts) {
+		if d.Position != position {
 			continue
 		}
-		at, err := s.append(header{kind: kindSeal, stream: stream, position: position, draft: d.at}, certificate, nil)
+		at, err := s.log.AppendSeal(stream, position, d.At, certificate)
 		if err != nil {
 			return err
 		}
-		return s.fail(s.indexFrame(stream, position, location{at, d.at}))
+		return s.folder.Fail(s.indexes.Streams.AddFrame(stream, position, index.Location{Record: at, Draft: d.At}))
 	}
 	return fmt.Errorf("seal draft %d of stream %d: %w", position, stream, ErrNotHeld)
 }
@@ -69,14 +47,15 @@ func (s *Store) Seal(stream int, position uint64, certificate []byte) error {
 func (s *Store) Drafts(stream int) ([]Frame, error) {
 	var frames []Frame
 	var damage error
-	for _, d := range s.peekStream(stream).drafts {
-		_, payload, err := s.readRecord(d.at, kindDraft, stream, d.position)
+	for _, d := range s.indexes.Streams.Get(stream).Drafts {
+		_, payload, err := s.log.Read(d.At, wal.Label{Kind: wal.Draft, Stream: stream, Position: d.Position})
 		switch found := diskerr.AsDamage(err); {
 		case err == nil:
-			frames = append(frames, Frame{Stream: stream, Position: d.position, Payload: payload})
+			frames = append(frames, Frame{Stream: stream, Position: d.Position, Payload: payload})
 		case found != nil:
-			// It names no frame, since no peer has a draft to mend it with.
-			damage = d.at.damage(fmt.Sprintf("%s (draft %d of stream %d)", found.Reason, d.position, stream))
+			// Stream and Position stay 0, which tells the caller not to ask peers: none
+			// of them has a draft to mend it with.
+			damage = d.At.Damage(fmt.Sprintf("%s (draft %d of stream %d)", found.Reason, d.Position, stream))
 		default:
 			return nil, err
 		}

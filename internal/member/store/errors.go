@@ -2,6 +2,7 @@ package store
 
 import (
 	"errors"
+	"fmt"
 	"syscall"
 
 	"github.com/pawl-bft/pawl/internal/member/diskerr"
@@ -9,11 +10,11 @@ import (
 
 var (
 	// ErrNotHeld reports something that the store has not been given.
-	ErrNotHeld = errors.New("not held")
+	ErrNotHeld = diskerr.ErrNotHeld
 	// ErrPruned reports something from before the start of the log.
-	ErrPruned = errors.New("pruned")
+	ErrPruned = diskerr.ErrPruned
 	// ErrClosed reports a call after Close or Install.
-	ErrClosed = errors.New("the store is closed")
+	ErrClosed = diskerr.ErrClosed
 	// ErrForeign reports a folder of another cluster, member or format version.
 	ErrForeign = diskerr.ErrForeign
 	// ErrBadChunk reports a chunk that does not match its manifest.
@@ -28,3 +29,11 @@ var (
 
 // DamageError names stored bytes that are wrong or missing.
 type DamageError = diskerr.DamageError
+
+// malformed labels the result of decoding, unless it is nil.
+func malformed(err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("malformed encoding: %w", err)
+}

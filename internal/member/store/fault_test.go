@@ -10,6 +10,8 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/pawl-bft/pawl/internal/member/store/folder"
+	"github.com/pawl-bft/pawl/internal/member/store/wal"
 	"github.com/pawl-bft/pawl/internal/member/vfs"
 )
 
@@ -67,7 +69,7 @@ func (r *trial) hurtAndMend() error {
 	if !r.everDamage {
 		at := r.where(r.t, 2, 4)
 		r.mem.SetHook(nil)
-		flip(r.t, r.mem, at.file(), at.offset()+headerSize)
+		flip(r.t, r.mem, at.File(), at.Offset()+wal.HeaderSize)
 		r.mem.SetHook(r.hook)
 		r.hurt, r.everDamage = new(frameAt(2, 4)), true
 	}
@@ -83,7 +85,8 @@ func (r *trial) run(schedule func(call int) *fault) (strikes int) {
 	var struck *fault
 	var struckOp vfs.Op
 	r.hook = func(op vfs.Op, _ string) error {
-		if r.calls++; r.observe != nil {
+		r.calls++
+		if r.observe != nil {
 			r.observe(op)
 		}
 		f := schedule(r.calls)
@@ -102,7 +105,8 @@ func (r *trial) run(schedule func(call int) *fault) (strikes int) {
 			err = r.recover()
 		}
 		for err == nil && r.step < len(r.life()) {
-			if err = r.life()[r.step](); err == nil {
+			err = r.life()[r.step]()
+			if err == nil {
 				r.step++
 			}
 		}
@@ -122,7 +126,7 @@ func (r *trial) run(schedule func(call int) *fault) (strikes int) {
 	r.mem.Crash(r.rand)
 	mustBeClean(r.t, r.mem)
 	must(r.t, r.recover())
-	if len(namesOf(r.t, r.mem, tempFile)) > 0 || r.FirstIndex() != 32*perInstance {
+	if len(namesOf(r.t, r.mem, folder.Temp)) > 0 || r.FirstIndex() != 32*perInstance {
 		r.t.Fatalf("ended at index %d with %v", r.FirstIndex(), namesOf(r.t, r.mem, ""))
 	}
 	return strikes

@@ -8,6 +8,8 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/pawl-bft/pawl/internal/member/store/folder"
+	"github.com/pawl-bft/pawl/internal/member/store/wal"
 	"github.com/pawl-bft/pawl/internal/member/twin"
 	"github.com/pawl-bft/pawl/internal/member/vfs"
 )
@@ -70,28 +72,15 @@ func FuzzParseManifest(f *testing.F) {
 	})
 }
 
-// FuzzMeta covers points too, as a meta holds one.
+// FuzzMeta covers inventories too, as a meta holds one.
 func FuzzMeta(f *testing.F) {
-	content, _, err := twin.Decode(metaFile, contents(f, golden(f), metaFile))
+	content, _, err := twin.Decode(folder.Meta, contents(f, golden(f), folder.Meta))
 	must(f, err)
 	f.Add(content)
-	f.Add((&meta{indexSlots: 1, base: origin(), writtenOff: []extent{{1, 2}}}).encode())
+	f.Add((&meta{indexSlots: 1, base: emptyInventory(), writtenOff: []wal.Extent{{From: 1, To: 2}}}).encode())
 	f.Fuzz(func(t *testing.T, b []byte) {
 		if m, err := decodeMeta(b); err == nil && !bytes.Equal(m.encode(), b) {
 			t.Fatal("a meta has two encodings")
-		}
-	})
-}
-
-// FuzzHeader supplies the checksum, to reach the checks behind it.
-func FuzzHeader(f *testing.F) {
-	const marker, at = 1 << 63, 1<<32 + 99
-	f.Add(header{kind: kindSeal, stream: 1, position: 1, certificate: 9, draft: 1 << 32}.append(nil, marker, at)[:headerSize-4])
-	f.Fuzz(func(t *testing.T, b []byte) {
-		b = be.AppendUint32(slices.Clone(b), checksum(placeSeed(marker, at), b))
-		h, ok := parseHeader(b, marker, at)
-		if ok && (!bytes.Equal(h.append(nil, marker, at), b[:headerSize]) || h.size() > headerSize+MaxCertificateSize+MaxPayloadSize) {
-			t.Fatalf("accepted %+v", h)
 		}
 	})
 }
@@ -101,10 +90,10 @@ func FuzzName(f *testing.F) {
 		f.Add(name)
 	}
 	f.Fuzz(func(t *testing.T, name string) {
-		if _, ok := parseName(name); ok && filepath.Base(name) != name {
+		if _, ok := folder.ParseName(name); ok && filepath.Base(name) != name {
 			t.Fatalf("accepted %q", name)
 		}
-		if _, ok := parseName(name + ".bak"); ok {
+		if _, ok := folder.ParseName(name + ".bak"); ok {
 			t.Fatalf("took a copy of %q for the store's own", name)
 		}
 	})
@@ -130,7 +119,7 @@ func FuzzFolder(f *testing.F) {
 		must(t, err)
 		m := newMember(fs)
 		if err := m.open(); err != nil {
-			if name != metaFile {
+			if name != folder.Meta {
 				t.Fatal(err)
 			}
 			return

@@ -5,6 +5,8 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/pawl-bft/pawl/internal/member/store/folder"
+	"github.com/pawl-bft/pawl/internal/member/store/index"
 	"github.com/pawl-bft/pawl/internal/member/vfs"
 )
 
@@ -25,7 +27,7 @@ func TestDiskStaysFlatUnderPruning(t *testing.T) {
 	if _, err := m.RunAt(m.FirstIndex() - 1); !errors.Is(err, ErrPruned) {
 		t.Errorf("a pruned entry reads as %v", err)
 	}
-	if _, err := m.Hash(1, m.FirstIndex()/2-keptNodes); err != nil {
+	if _, err := m.Hash(1, m.FirstIndex()/2-index.KeptNodes); err != nil {
 		t.Errorf("the nodes left of the first entry are gone: %v", err)
 	}
 	if _, err := m.Hash(1, 0); !errors.Is(err, ErrPruned) {
@@ -42,10 +44,11 @@ func TestStartUpAndOpenFilesStayFlatWithoutPruning(t *testing.T) {
 	m := started(t, w)
 	readByOpen := func(k uint64) int {
 		must(t, errors.Join(m.snapshot(k), m.verify()))
-		if w.open > maxOpenFiles+2 {
+		if w.open > folder.MaxOpenFiles+2 {
 			t.Errorf("%d files are open", w.open)
 		}
-		if must(t, m.Close()); w.open != 0 {
+		must(t, m.Close())
+		if w.open != 0 {
 			t.Errorf("%d files stay open after Close", w.open)
 		}
 		w.read = 0
@@ -57,22 +60,24 @@ func TestStartUpAndOpenFilesStayFlatWithoutPruning(t *testing.T) {
 	}
 }
 
-func TestOldPointsAreThinnedToOneASegment(t *testing.T) {
+func TestOldInventoriesAreThinnedToOneASegment(t *testing.T) {
 	m := newMember(vfs.NewMem())
 	m.options.SegmentSize = 32 << 10
 	must(t, m.open())
-	const last = densePoints + 150
+	const last = denseInventories + 150
 	for k := uint64(1); k <= last; k++ {
 		must(t, errors.Join(m.snapshot(k), m.DropSnapshots(k-1)))
 	}
-	points, segments := len(namesOf(t, m.fs, pointFile)), len(namesOf(t, m.fs, segmentFile))
-	if points > densePoints+segments || len(namesOf(t, m.fs, bodyFile)) != 2 || len(namesOf(t, m.fs, vouchersFile)) != 2 {
-		t.Errorf("%d points, %d segments, snapshots %v", points, segments, m.Snapshots())
+	inventories, segments := len(namesOf(t, m.fs, folder.Inventory)), len(namesOf(t, m.fs, folder.Segment))
+	if inventories > denseInventories+segments || len(namesOf(t, m.fs, folder.Body)) != 2 || len(namesOf(t, m.fs, folder.Vouchers)) != 2 {
+		t.Errorf("%d inventories, %d segments, snapshots %v", inventories, segments, m.Snapshots())
 	}
-	if must(t, m.Prune(140*perInstance, last)); m.Base().Instance < 70 || m.Base().Instance > 140 {
+	must(t, m.Prune(140*perInstance, last))
+	if m.Base().Instance < 70 || m.Base().Instance > 140 {
 		t.Errorf("pruned to %d", m.Base().Instance)
 	}
-	if must(t, m.Prune(last*perInstance, 300)); m.Base().Instance != 300 {
+	must(t, m.Prune(last*perInstance, 300))
+	if m.Base().Instance != 300 {
 		t.Errorf("pruned to %d", m.Base().Instance)
 	}
 }
@@ -100,7 +105,7 @@ func TestPruningFarBehindAStreamKeepsIt(t *testing.T) {
 	m := newMember(vfs.NewMem())
 	m.options.SegmentSize, m.options.IndexSlots = 64<<10, 1000
 	must(t, m.open())
-	for k := range uint64(maxUncovered + 10) {
+	for k := range uint64(index.MaxUncovered + 10) {
 		must(t, m.AppendFrame(Frame{Stream: 2, Position: k + 1}))
 	}
 	must(t, errors.Join(m.snapshot(2), m.prune(2), m.Close()))
@@ -151,7 +156,7 @@ func TestTransferResumesAndVerifies(t *testing.T) {
 
 	begin(24, 1, 2) // the member's own snapshot has the first chunk
 	must(t, errors.Join(m.snapshot(25), m.DropSnapshots(25)))
-	if len(namesOf(t, mem, transferFile)) > 0 {
+	if len(namesOf(t, mem, folder.Transfer)) > 0 {
 		t.Error("an overtaken transfer stays on disk")
 	}
 	if got := m.Snapshots(); !slices.Equal(got, []uint64{20, 25}) {

@@ -4,8 +4,11 @@ import (
 	"crypto/sha256"
 	"fmt"
 	"maps"
-	"math"
 	"slices"
+
+	"github.com/pawl-bft/pawl/internal/format/codec"
+	"github.com/pawl-bft/pawl/internal/member/store/folder"
+	"github.com/pawl-bft/pawl/internal/member/store/wal"
 )
 
 // Bounds on what the store accepts.
@@ -15,15 +18,11 @@ const (
 	// MaxFrontierSize bounds SnapshotInfo.Frontier.
 	MaxFrontierSize = 64 << 10
 	// MaxPayloadSize bounds a frame's payload and a checkpoint note.
-	MaxPayloadSize = 16 << 20
+	MaxPayloadSize = wal.MaxPayloadSize
 	// MaxCertificateSize bounds a frame's certificate.
-	MaxCertificateSize = 512
+	MaxCertificateSize = wal.MaxCertificateSize
 
-	maxStream     = math.MaxInt32
-	maxNumber     = 1 << 62 // for positions and indexes, so that sums cannot wrap
-	maxIndexSlots = 1 << 24
-	maxLevel      = 63
-	manifestTag   = "pawl snapshot manifest"
+	manifestTag = "pawl snapshot manifest"
 )
 
 // SnapshotInfo says where in the order a snapshot was taken.
@@ -52,16 +51,23 @@ type Manifest struct {
 
 // Bytes returns the manifest's one encoding.
 func (m Manifest) Bytes() []byte {
-	b := appendNumbers([]byte(manifestTag), formatVersion, m.Instance, m.Size, uint64(len(m.Cut)))
+	w := codec.Writer(manifestTag)
+	w.Uint64(folder.FormatVersion)
+	w.Uint64(m.Instance)
+	w.Uint64(m.Size)
+	w.Count64(len(m.Cut))
 	for _, stream := range slices.Sorted(maps.Keys(m.Cut)) {
-		b = appendNumbers(b, uint64(stream), m.Cut[stream])
+		w.Uint64(uint64(stream))
+		w.Uint64(m.Cut[stream])
 	}
-	b = appendBlob(b, m.Frontier)
-	b = appendNumbers(b, m.Length, uint64(m.ChunkSize), uint64(len(m.Chunks)))
+	w.Bytes64(m.Frontier)
+	w.Uint64(m.Length)
+	w.Uint64(uint64(m.ChunkSize))
+	w.Count64(len(m.Chunks))
 	for _, c := range m.Chunks {
-		b = append(b, c[:]...)
+		w.Fixed(c[:])
 	}
-	return b
+	return w
 }
 
 // Sum returns the SHA-256 of Bytes, which is what members vouch for.
@@ -69,32 +75,43 @@ func (m Manifest) Sum() [32]byte { return sha256.Sum256(m.Bytes()) }
 
 // ParseManifest decodes the result of Bytes, and nothing else.
 func ParseManifest(b []byte) (Manifest, error) {
-	if len(b) < len(manifestTag) || string(b[:len(manifestTag)]) != manifestTag {
-		return Manifest{}, fmt.Errorf("snapshot manifest: %w", errMalformed)
-	}
-	d := decoder{rest: b[len(manifestTag):]}
-	if v := d.number(); !d.bad && v != formatVersion {
-		return Manifest{}, fmt.Errorf("snapshot manifest has version %d, and this program reads version %d: run the same release on all members", v, formatVersion)
+	r := codec.NewReader(b)
+	r.Expect(manifestTag)
+	version := r.Uint64()
+	if r.Err() == nil && version != folder.FormatVersion {
+		return Manifest{}, fmt.Errorf("snapshot manifest has version %d, and this program reads version %d: run the same release on all members", version, folder.FormatVersion)
 	}
 	var m Manifest
-	m.Instance, m.Size, m.Cut = d.upTo(maxNumber), d.upTo(maxNumber), map[int]uint64{}
+	m.Instance = r.Uint64UpTo(folder.MaxNumber)
+	m.Size = r.Uint64UpTo(folder.MaxNumber)
+	m.Cut = map[int]uint64{}
 	previous := 0
-	for range d.count(16) {
-		stream := int(d.upTo(maxStream))
-		d.require(stream > previous)
-		m.Cut[stream], previous = d.upTo(maxNumber), stream
+	for range r.Count64(16) {
+		stream := int(r.Uint64UpTo(folder.MaxStream))
+		r.Require(stream > previous, "streams are out of order")
+		m.Cut[stream] = r.Uint64UpTo(folder.MaxNumber)
+		previous = stream
 	}
-	m.Frontier = d.blob()
-	m.Length, m.ChunkSize = d.upTo(maxNumber), int(d.upTo(MaxChunkSize))
-	for range d.count(32) {
-		m.Chunks = append(m.Chunks, d.hash())
+	m.Frontier = ownCopy(r.Bytes64())
+	r.Require(len(m.Frontier) <= MaxFrontierSize, "the frontier is too long")
+	m.Length = r.Uint64UpTo(folder.MaxNumber)
+	chunkSize := r.Uint64UpTo(MaxChunkSize)
+	m.ChunkSize = int(chunkSize)
+	for range r.Count64(sha256.Size) {
+		var sum [sha256.Size]byte
+		r.Fixed(sum[:])
+		m.Chunks = append(m.Chunks, sum)
 	}
-	size := uint64(m.ChunkSize)
-	d.require(len(m.Frontier) <= MaxFrontierSize && size > 0 && uint64(len(m.Chunks)) == (m.Length+size-1)/size)
-	if err := d.finish(); err != nil {
-		return Manifest{}, fmt.Errorf("snapshot manifest: %w", err)
+	r.Require(chunkSize > 0 && uint64(len(m.Chunks)) == (m.Length+chunkSize-1)/chunkSize, "the chunks do not fit the length")
+	if err := r.Close(); err != nil {
+		return Manifest{}, fmt.Errorf("snapshot manifest: %w", malformed(err))
 	}
 	return m, nil
+}
+
+func (m Manifest) clone() Manifest {
+	m.Cut, m.Frontier, m.Chunks = maps.Clone(m.Cut), slices.Clone(m.Frontier), slices.Clone(m.Chunks)
+	return m
 }
 
 // span returns where chunk i lies in the body.

@@ -3,6 +3,7 @@ package store
 import (
 	"bytes"
 	"crypto/sha256"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
@@ -14,6 +15,8 @@ import (
 	"testing"
 
 	"github.com/pawl-bft/pawl/internal/member/diskerr"
+	"github.com/pawl-bft/pawl/internal/member/store/folder"
+	"github.com/pawl-bft/pawl/internal/member/store/wal"
 	"github.com/pawl-bft/pawl/internal/member/vfs"
 )
 
@@ -46,7 +49,7 @@ func runAt(index uint64) Run {
 	return Run{First: index &^ 1, Count: 2, Stream: ordered[index%perInstance/2], Position: index/perInstance + 1, Offset: 1, Length: 3}
 }
 
-func hashAt(index uint64) [32]byte { return sha256.Sum256(be.AppendUint64(nil, index)) }
+func hashAt(index uint64) [32]byte { return sha256.Sum256(binary.BigEndian.AppendUint64(nil, index)) }
 
 func noteAt(k uint64) []byte { return fmt.Appendf(nil, "checkpoint %06d", k) }
 
@@ -95,7 +98,8 @@ func newMember(fs vfs.FS) *member {
 }
 
 func (m *member) open() (err error) {
-	if m.Store, m.report, err = Open(m.fs, m.options); err != nil {
+	m.Store, m.report, err = Open(m.fs, m.options)
+	if err != nil {
 		return err
 	}
 	m.applied = 0
@@ -396,7 +400,7 @@ func contents(t testing.TB, fs vfs.FS, name string) []byte {
 	t.Helper()
 	f, err := fs.Open(name)
 	must(t, err)
-	defer discard(f)
+	defer folder.Discard(f)
 	size, err := f.Size()
 	must(t, err)
 	b := make([]byte, size)
@@ -436,10 +440,9 @@ func mustBeClean(t testing.TB, fs vfs.FS) {
 	}
 }
 
-func (m *member) where(t testing.TB, stream int, k uint64) address {
+func (m *member) where(t testing.TB, stream int, k uint64) wal.Address {
 	t.Helper()
-	st := m.peekStream(stream)
-	l, err := st.locate(k)
+	l, err := m.indexes.Streams.Get(stream).Locate(k)
 	must(t, err)
-	return l.record
+	return l.Record
 }

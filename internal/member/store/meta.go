@@ -2,6 +2,13 @@ package store
 
 import (
 	"slices"
+	"sync"
+	"sync/atomic"
+
+	"github.com/pawl-bft/pawl/internal/format/codec"
+	"github.com/pawl-bft/pawl/internal/member/store/folder"
+	"github.com/pawl-bft/pawl/internal/member/store/index"
+	"github.com/pawl-bft/pawl/internal/member/store/wal"
 )
 
 // meta says whose folder this is and where its log starts. Replacing the file
@@ -18,100 +25,130 @@ type meta struct {
 	// writtenOff lists bad parts of the log that have been reported. Records
 	// are never written over, so this is how a mended folder comes to be clean.
 	// A frame that was lost there stays damaged until it is mended.
-	writtenOff []extent
-	base       *point
+	writtenOff []wal.Extent
+	// base is the inventory at which the log starts.
+	base *inventory
 }
 
 func (m *meta) encode() []byte {
-	b := appendNumbers(slices.Clone(m.cluster[:]), uint64(m.member), m.marker, m.indexSlots,
-		bit(m.installing), bit(m.keepAside), uint64(len(m.writtenOff)))
+	w := make(codec.Writer, 0, 256)
+	w.Fixed(m.cluster[:])
+	w.Uint64(uint64(m.member))
+	w.Uint64(m.marker)
+	w.Uint64(m.indexSlots)
+	w.Bool64(m.installing)
+	w.Bool64(m.keepAside)
+	w.Count64(len(m.writtenOff))
 	for _, e := range m.writtenOff {
-		b = appendNumbers(b, uint64(e.from), uint64(e.to))
+		w.Uint64(uint64(e.From))
+		w.Uint64(uint64(e.To))
 	}
-	return m.base.append(b)
+	m.base.encode(&w)
+	return w
 }
 
 func decodeMeta(b []byte) (*meta, error) {
-	d := decoder{rest: b}
-	m := &meta{cluster: d.hash(), member: int(d.upTo(maxStream)), marker: d.number(), indexSlots: d.upTo(maxIndexSlots)}
-	m.installing, m.keepAside = d.flag(), d.flag()
-	for range d.count(16) {
-		m.writtenOff = append(m.writtenOff, extent{address(d.number()), address(d.number())})
+	r, m := codec.NewReader(b), new(meta)
+	r.Fixed(m.cluster[:])
+	m.member = int(r.Uint64UpTo(folder.MaxStream))
+	m.marker = r.Uint64()
+	m.indexSlots = r.Uint64UpTo(maxIndexSlots)
+	m.installing = r.Bool64()
+	m.keepAside = r.Bool64()
+	for range r.Count64(16) {
+		m.writtenOff = append(m.writtenOff, wal.Extent{From: wal.Address(r.Uint64()), To: wal.Address(r.Uint64())})
 	}
-	m.base = decodePoint(&d)
-	d.require(m.indexSlots > 0 && m.base.keepFrom > 0 && (!m.installing || m.base.manifest != nil))
-	return m, d.finish()
+	m.base = decodeInventory(r)
+	r.Require(m.indexSlots > 0, "an index file has no slots")
+	r.Require(m.base.keepFrom > 0, "the log has no first segment")
+	r.Require(!m.installing || m.base.manifest != nil, "an install has no snapshot")
+	return m, malformed(r.Close())
 }
 
-func (m *meta) isWrittenOff(e extent) bool {
-	return slices.ContainsFunc(m.writtenOff, func(w extent) bool { return w.from <= e.from && e.to <= w.to })
+func (m *meta) isWrittenOff(e wal.Extent) bool {
+	return slices.ContainsFunc(m.writtenOff, func(w wal.Extent) bool { return w.From <= e.From && e.To <= w.To })
 }
 
-// rebase makes a point the start of the log.
-func (m *meta) rebase(p point) {
-	if p.keepFrom < m.base.keepFrom {
-		p.keepFrom, p.pinned = m.base.keepFrom, m.base.pinned
+// isNewDamage reports whether a piece of the log is bad and has not been reported.
+func (m *meta) isNewDamage(p wal.Piece) bool { return p.Fault != "" && !m.isWrittenOff(p.Extent) }
+
+// rebase makes an inventory the start of the log. If it asks for segments that the
+// old base has given up, the old base's choice of segments stays.
+func (m *meta) rebase(inv inventory) {
+	if inv.keepFrom < m.base.keepFrom {
+		inv.keepFrom, inv.pinned = m.base.keepFrom, m.base.pinned
 	}
-	m.base = &p
+	m.base = &inv
 }
 
-func (s *Store) currentMeta() *meta {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.meta
+// metaFile keeps the meta in memory equal to the one on disk.
+type metaFile struct {
+	folder  *folder.Folder
+	indexes *index.Set
+
+	replacing sync.Mutex // held while the file is written
+	published atomic.Pointer[meta]
 }
 
-// updateMeta changes a copy of the meta, makes it durable and publishes it.
-func (s *Store) updateMeta(change func(*meta)) error {
-	s.replacing.Lock()
-	defer s.replacing.Unlock()
-	if err := s.Err(); err != nil {
+func (f *metaFile) current() *meta { return f.published.Load() }
+
+func (f *metaFile) base() *inventory { return f.current().base }
+
+// publish shows the new base before the indexes refuse what lies below it, so that
+// a reader who is told ErrPruned finds a base that explains it.
+func (f *metaFile) publish(m *meta) {
+	f.published.Store(m)
+	f.indexes.Prune(m.base.indexes)
+}
+
+// update changes a copy of the meta, makes it durable and publishes it.
+func (f *metaFile) update(change func(*meta)) error {
+	f.replacing.Lock()
+	defer f.replacing.Unlock()
+	if err := f.folder.Err(); err != nil {
 		return err
 	}
-	m := *s.currentMeta()
+	m := *f.current()
 	m.writtenOff = slices.Clone(m.writtenOff)
 	change(&m)
-	m.writtenOff = slices.DeleteFunc(m.writtenOff, func(e extent) bool { return !m.base.keeps(e.from.segment()) })
-	if err := s.writeTwin(metaFile, m.encode()); err != nil {
-		return s.fail(err)
+	m.writtenOff = slices.DeleteFunc(m.writtenOff, func(e wal.Extent) bool { return !m.base.keeps(e.From.Segment()) })
+	if err := f.folder.WriteTwin(folder.Meta, m.encode()); err != nil {
+		return f.folder.Fail(err)
 	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
 	if m.installing {
 		// Memory still describes the old log, which only Open can replace.
-		s.failure = ErrClosed
-		return nil
-	}
-	s.meta = &m
-	for number, st := range s.streams {
-		st.pruned = max(st.pruned, m.base.streams[number].covered)
+		f.folder.EndWrites()
+	} else {
+		f.publish(&m)
 	}
 	return nil
 }
 
-func (s *Store) writeOff(bad []extent) error {
-	if len(bad) == 0 || s.readOnly {
+// writeOff records that bad parts of the log have been reported.
+func (f *metaFile) writeOff(bad []wal.Extent) error {
+	if len(bad) == 0 || f.folder.ReadOnly() {
 		return nil
 	}
-	return s.updateMeta(func(m *meta) { m.writtenOff = append(m.writtenOff, bad...) })
+	return f.update(func(m *meta) { m.writtenOff = append(m.writtenOff, bad...) })
 }
 
 // writeOffAround writes off all that is bad in the segment of a damaged frame,
 // so that mending a whole segment scans it once.
-func (s *Store) writeOffAround(d *DamageError) error {
-	f, _ := parseName(d.File)
-	at, m := segmentStart(f.numbers[0])+address(d.Offset), s.currentMeta()
-	if f.kind != segmentFile || m.isWrittenOff(extent{at, at + 1}) {
+func (f *metaFile) writeOffAround(log *wal.Log, d *DamageError) error {
+	file, _ := folder.ParseName(d.File)
+	start, m := wal.SegmentStart(file.Numbers[0]), f.current()
+	at := start + wal.Address(d.Offset)
+	if file.Kind != folder.Segment || m.isWrittenOff(wal.Extent{From: at, To: at + 1}) {
 		return nil
 	}
-	var bad []extent
-	for p, err := range s.scan(segmentStart(at.segment()), s.durableEnd()) {
+	var bad []wal.Extent
+	for p, err := range log.Scan(start, log.Durable()) {
 		if err != nil {
 			return err
 		}
-		if p.fault != "" && !m.isWrittenOff(p.extent) {
-			bad = append(bad, p.extent)
+		if m.isNewDamage(p) {
+			bad = append(bad, p.Extent)
 		}
 	}
-	return s.writeOff(bad)
+	return f.writeOff(bad)
 }

@@ -5,9 +5,11 @@ import (
 	"fmt"
 	"io"
 	"slices"
-	"strings"
 
+	"github.com/pawl-bft/pawl/internal/format/codec"
 	"github.com/pawl-bft/pawl/internal/member/diskerr"
+	"github.com/pawl-bft/pawl/internal/member/store/folder"
+	"github.com/pawl-bft/pawl/internal/member/store/wal"
 	"github.com/pawl-bft/pawl/internal/member/vfs"
 )
 
@@ -21,48 +23,41 @@ func Open(fs vfs.FS, o Options) (*Store, Report, error) {
 	if err != nil {
 		return nil, Report{}, err
 	}
-	r, err := startRecovery(fs, o)
+	d, err := folder.Lock(fs)
 	if err != nil {
 		return nil, Report{}, err
 	}
-	if err := inOrder(r.relist, r.openMeta, r.prepare, r.choosePoint, r.repairPoints, r.replay, r.repairLog, r.reindex); err != nil {
-		return nil, Report{}, errors.Join(err, r.release())
-	}
-	return r.Store, r.report, nil
-}
-
-// recovery is a store that is being opened.
-type recovery struct {
-	*Store
-	found  []listed
-	report Report
-	// from is the point that the store was restored to.
-	from *point
-	// watermark is the highest address known to have been durable.
-	watermark address
-	bad       []extent // damage that the scan found
-	// rewriteMeta and rewritePoint are set when a spare copy had to be used.
-	rewriteMeta, rewritePoint bool
-}
-
-func startRecovery(fs vfs.FS, o Options) (*recovery, error) {
-	lock, err := fs.Lock()
+	r := &recovery{folder: d, options: o}
+	err = inOrder(r.list, r.openMeta, r.finishInterrupted, r.chooseSnapshot, r.repairSnapshots, r.replay, r.repairLog, r.repairStreams)
 	if err != nil {
-		return nil, err
+		return nil, Report{}, errors.Join(err, d.Close())
 	}
-	s := &Store{fs: fs, options: o, lock: lock, streams: map[int]*stream{}}
-	s.files.fs, s.files.open = fs, map[string]*handle{}
-	return &recovery{Store: s}, nil
+	return r.store, r.report, nil
 }
 
-func (r *recovery) relist() (err error) {
-	r.found, err = r.list()
+// recovery is the work of opening or checking a folder. Each step leaves here what
+// the later ones need.
+type recovery struct {
+	folder  *folder.Folder
+	options Options
+	found   folder.Listing
+	report  Report
+
+	// store is nil until the meta has been read or made.
+	store *Store
+	// from is the inventory that the store was restored to.
+	from *inventory
+	// durable is the end of the log in the newest inventory, up to which it was synced.
+	durable wal.Address
+	tail    *wal.Recovery
+	bad     []wal.Extent // damage that the replay found
+	// These are set when a file's spare copy had to be used, or the folder is new.
+	rewriteMeta, rewriteInventory bool
+}
+
+func (r *recovery) list() (err error) {
+	r.found, err = r.folder.List()
 	return err
-}
-
-func (r *recovery) has(name string) bool {
-	_, ok := slices.BinarySearchFunc(r.found, name, func(f listed, name string) int { return strings.Compare(f.name, name) })
-	return ok
 }
 
 func (r *recovery) note(d *DamageError) {
@@ -71,71 +66,109 @@ func (r *recovery) note(d *DamageError) {
 	}
 }
 
-func isTemp(f listed) bool { return f.kind == tempFile }
+func isTemp(f folder.File) bool { return f.Kind == folder.Temp }
 
 // isFresh reports whether no store was ever completed in the folder.
 func (r *recovery) isFresh() bool {
-	return !slices.ContainsFunc(r.found, func(f listed) bool { return !isTemp(f) })
+	return !slices.ContainsFunc(r.found, func(f folder.File) bool { return !isTemp(f) })
 }
 
 func (r *recovery) openMeta() error {
-	o := r.options
-	if r.report.Fresh = r.isFresh(); r.report.Fresh {
-		var marker [8]byte
-		if _, err := io.ReadFull(o.Rand, marker[:]); err != nil {
-			return fmt.Errorf("draw the folder's marker: %w", err)
-		}
-		// The set bit keeps zeroed space from looking like a marker.
-		r.adopt(&meta{cluster: o.Cluster, member: o.Member, marker: be.Uint64(marker[:]) | 1<<63, indexSlots: uint64(o.IndexSlots), base: origin()})
-		r.rewriteMeta = true
-		return nil
+	if r.isFresh() {
+		return r.makeMeta()
 	}
 	if err := r.readMeta(); diskerr.AsDamage(err) != nil {
 		return fmt.Errorf("%w: restore that file, or move the folder away and start from an empty one", err)
 	} else if err != nil {
 		return err
 	}
-	if r.meta.cluster != o.Cluster {
-		return fmt.Errorf("%w: it belongs to cluster %x, not %x: use that cluster's file, or another folder", ErrForeign, r.meta.cluster[:8], o.Cluster[:8])
+	m, o := r.store.meta.current(), r.options
+	if m.cluster != o.Cluster {
+		return fmt.Errorf("%w: it belongs to cluster %x, not %x: use that cluster's file, or another folder", ErrForeign, m.cluster[:8], o.Cluster[:8])
 	}
-	if r.meta.member != o.Member {
-		return fmt.Errorf("%w: it belongs to member %d, not %d: give each member its own folder", ErrForeign, r.meta.member, o.Member)
+	if m.member != o.Member {
+		return fmt.Errorf("%w: it belongs to member %d, not %d: give each member its own folder", ErrForeign, m.member, o.Member)
 	}
 	return nil
 }
 
+func (r *recovery) makeMeta() error {
+	o, random := r.options, make([]byte, 8)
+	if _, err := io.ReadFull(o.Rand, random); err != nil {
+		return fmt.Errorf("draw the folder's marker: %w", err)
+	}
+	// The set bit keeps zeroed space from looking like a marker.
+	marker := codec.NewReader(random).Uint64() | 1<<63
+	m := &meta{cluster: o.Cluster, member: o.Member, marker: marker, indexSlots: uint64(o.IndexSlots), base: emptyInventory()}
+	r.store, r.report.Fresh, r.rewriteMeta = newStore(r.folder, m, o), true, true
+	return nil
+}
+
 func (r *recovery) readMeta() error {
-	content, damage, err := r.readTwin(metaFile)
+	content, damage, err := r.folder.ReadTwin(folder.Meta)
 	if err != nil {
 		return err
 	}
 	m, err := decodeMeta(content)
 	if err != nil {
-		return &DamageError{File: metaFile, Reason: err.Error()}
+		return &DamageError{File: folder.Meta, Reason: err.Error()}
 	}
 	r.note(damage)
-	r.rewriteMeta = damage != nil
-	r.adopt(m)
+	r.store, r.rewriteMeta = newStore(r.folder, m, r.options), damage != nil
 	return nil
 }
 
-func (r *recovery) adopt(m *meta) {
-	r.meta, r.marker, r.indexSlots = m, m.marker, m.indexSlots
-	r.runs = r.newTable(runSize, runsFile)
-}
-
-// prepare finishes what the last process left half done.
-func (r *recovery) prepare() error {
-	// If it was killed, its last renames can be seen but may not be durable,
-	// and nothing may be removed on their word until they are.
-	err := inOrder(r.files.syncDir, func() error { return r.removeIf(r.found, isTemp) })
-	switch {
-	case err != nil:
+// finishInterrupted finishes what the last process left half done.
+func (r *recovery) finishInterrupted() error {
+	// If it was killed, its last renames can be seen but may not be durable. A power
+	// cut could undo them after files were removed because of them, so sync first.
+	if err := r.folder.SyncDir(); err != nil {
 		return err
-	case r.meta.installing:
+	}
+	if err := r.folder.RemoveIf(r.found, isTemp); err != nil {
+		return err
+	}
+	switch {
+	case r.store.meta.current().installing:
 		return r.finishInstall()
 	case r.rewriteMeta:
-		return r.updateMeta(func(*meta) {})
+		return r.store.meta.update(func(*meta) {})
 	}
 	return nil
+}
+
+// finishInstall clears away the log that an installed snapshot replaces. Every
+// step can be repeated, since a crash may undo any of them.
+func (r *recovery) finishInstall() error {
+	m := r.store.meta.current()
+	instance := m.base.manifest.Instance
+	retire := r.folder.Remove
+	if m.keepAside {
+		retire = func(name string) error { return r.folder.Rename(name, folder.Name(folder.Aside, instance)+"-"+name) }
+	}
+	for _, f := range r.found {
+		var err error
+		switch f.Kind {
+		case folder.Transfer:
+			err = r.folder.Rename(f.Name, bodyFile(instance))
+		case folder.Inventory, folder.Body:
+			if f.Name != bodyFile(instance) {
+				err = r.folder.Remove(f.Name)
+			}
+		case folder.Runs, folder.Hashes:
+			err = retire(f.Name)
+		case folder.Segment, folder.Frames:
+			if r.store.catalog.isGarbage(f) {
+				err = retire(f.Name)
+			}
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return inOrder(
+		r.folder.SyncDir,
+		func() error { return r.store.meta.update(func(m *meta) { m.installing, m.keepAside = false, false }) },
+		r.list,
+	)
 }

@@ -5,6 +5,9 @@ import (
 	"crypto/rand"
 	"fmt"
 	"io"
+
+	"github.com/pawl-bft/pawl/internal/member/store/folder"
+	"github.com/pawl-bft/pawl/internal/member/store/wal"
 )
 
 // Options configure Open. A size left at 0 takes its default.
@@ -25,12 +28,12 @@ type Options struct {
 	// default; the simulator passes a seeded source.
 	Rand io.Reader
 	// Rebuild makes Open verify every index and repair what it can. It takes
-	// time in proportion to the log, so set it only after a DamageError that is
-	// marked Derived.
+	// time in proportion to the log, so set it only after a DamageError with
+	// Derived set.
 	Rebuild bool
 }
 
-const maxSegmentSize = 1 << 30
+const maxIndexSlots = 1 << 24
 
 func (o Options) withDefaults() (Options, error) {
 	o.SegmentSize = cmp.Or(o.SegmentSize, 64<<20)
@@ -40,10 +43,10 @@ func (o Options) withDefaults() (Options, error) {
 		o.Rand = rand.Reader
 	}
 	switch {
-	case o.Member < 0 || o.Member > maxStream:
+	case o.Member < 0 || o.Member > folder.MaxStream:
 		return o, fmt.Errorf("member number %d is out of range", o.Member)
-	case o.SegmentSize < 0 || o.SegmentSize > maxSegmentSize:
-		return o, fmt.Errorf("segment size %d is out of range: use 1 to %d", o.SegmentSize, maxSegmentSize)
+	case o.SegmentSize < 0 || o.SegmentSize > wal.MaxSegmentSize:
+		return o, fmt.Errorf("segment size %d is out of range: use 1 to %d", o.SegmentSize, wal.MaxSegmentSize)
 	case o.IndexSlots < 0 || o.IndexSlots > maxIndexSlots:
 		return o, fmt.Errorf("%d index slots are out of range: use 1 to %d", o.IndexSlots, maxIndexSlots)
 	case o.ChunkSize < 0 || o.ChunkSize > MaxChunkSize:
@@ -56,7 +59,7 @@ func (o Options) withDefaults() (Options, error) {
 type Report struct {
 	// Fresh is set if the folder was empty.
 	Fresh bool
-	// Snapshot is the recovery point: restore it, then replay the frames after
+	// Snapshot is where recovery starts: restore it, then replay the frames after
 	// its cut. If it is nil, replay from the first frames.
 	Snapshot *Manifest
 	// Stranded is set if Snapshot's body is damaged and the log does not reach

@@ -4,119 +4,139 @@ import (
 	"slices"
 
 	"github.com/pawl-bft/pawl/internal/member/diskerr"
+	"github.com/pawl-bft/pawl/internal/member/store/folder"
 )
 
-// densePoints is how many of the latest points all stay. Of the older ones that
-// have no body, one a segment is enough to prune by.
-const densePoints = 256
+// denseInventories is how many of the latest inventories all stay. Of the older ones
+// that have no body, one for each segment stays: pruning removes whole segments, so
+// more would free nothing more.
+const denseInventories = 256
 
-// idleCommits is how many snapshots of its own a restarted member commits before
-// a transfer that it has not resumed counts as abandoned.
+// idleCommits is how many snapshots a member may commit after Open without resuming
+// the transfer that it found on disk. After that, the transfer's file is removed.
 const idleCommits = 2
 
 // DropSnapshots drops the bodies and vouchers of the snapshots below an
-// instance. Pruning can still stop at their points. It spares the latest, and
-// the one at which the log starts, from which any index can be rebuilt.
-func (s *Store) DropSnapshots(below uint64) error {
-	s.committing.Lock()
-	defer s.committing.Unlock()
-	if err := s.Err(); err != nil {
-		return err
-	}
-	points := s.listPoints()
-	hasBase := s.currentMeta().base.manifest != nil
-	var kept []pointRef
-	for i, ref := range points {
-		if ref.instance < below && i < len(points)-1 && (i > 0 || !hasBase) {
-			ref.hasBody = false
-		}
-		if i == 0 || ref.hasBody || i >= len(points)-densePoints || ref.segment != points[i-1].segment {
-			kept = append(kept, ref)
-		}
-	}
-	s.setPoints(kept)
-	return s.fail(s.sweep())
-}
+// instance. Pruning can still stop at them. It spares the latest, and the one at
+// which the log starts, from which any index can be rebuilt.
+func (s *Store) DropSnapshots(below uint64) error { return s.catalog.dropBodies(below) }
 
 // Prune moves the start of the log to the newest committed snapshot that has at
 // most keepFromIndex entries and is of at most upToInstance, and removes the
 // files that hold nothing later. It syncs, so call it beside the writer.
 func (s *Store) Prune(keepFromIndex, upToInstance uint64) error {
-	s.committing.Lock()
-	defer s.committing.Unlock()
-	if err := s.Err(); err != nil {
+	return s.catalog.prune(keepFromIndex, upToInstance)
+}
+
+func (c *catalog) dropBodies(below uint64) error {
+	c.changing.Lock()
+	defer c.changing.Unlock()
+	if err := c.folder.Err(); err != nil {
 		return err
 	}
-	points := s.listPoints()
-	for i, ref := range slices.Backward(points) {
+	refs, base := c.list(), c.meta.base()
+	var kept []snapshotRef
+	for i, ref := range refs {
+		isBase, isLatest := i == 0 && base.manifest != nil, i == len(refs)-1
+		if ref.instance < below && !isBase && !isLatest {
+			ref.hasBody = false
+		}
+		firstOfSegment := i == 0 || ref.segment != refs[i-1].segment
+		if ref.hasBody || firstOfSegment || i >= len(refs)-denseInventories {
+			kept = append(kept, ref)
+		}
+	}
+	return c.keepOnly(kept)
+}
+
+func (c *catalog) prune(keepFromIndex, upToInstance uint64) error {
+	c.changing.Lock()
+	defer c.changing.Unlock()
+	if err := c.folder.Err(); err != nil {
+		return err
+	}
+	refs := c.list()
+	for i, ref := range slices.Backward(refs) {
 		if ref.size > keepFromIndex || ref.instance > upToInstance {
 			continue
 		}
-		p, _, err := s.readPoint(ref)
+		inv, _, err := c.readInventory(ref)
 		if diskerr.AsDamage(err) != nil {
-			continue // an older point will do, and Scrub names this one
+			continue // an older snapshot will do, and Scrub names this one
 		}
-		if err != nil || p == s.currentMeta().base {
+		if err != nil || inv == c.meta.base() {
 			return err
 		}
-		if err := s.updateMeta(func(m *meta) { m.rebase(*p) }); err != nil {
+		if err := c.meta.update(func(m *meta) { m.rebase(*inv) }); err != nil {
 			return err
 		}
-		s.setPoints(points[i:])
-		return s.fail(s.sweep())
+		return c.keepOnly(refs[i:])
 	}
 	return nil
 }
 
-// sweep removes the files that nothing refers to. What it removes need not be
-// durable, as any sweep finishes the work of one that a crash undid.
-func (s *Store) sweep() error {
-	files, err := s.list()
-	if err != nil {
-		return err
+// keepOnly replaces the list of snapshots, and removes all files that nothing refers
+// to. It does not sync the folder: if a crash brings some of them back, they are
+// still garbage, and Open removes them.
+func (c *catalog) keepOnly(refs []snapshotRef) error {
+	c.setList(refs)
+	files, err := c.folder.List()
+	if err == nil {
+		err = c.folder.RemoveIf(files, c.isGarbage)
 	}
-	return s.removeIf(files, s.isGarbage)
+	return c.folder.Fail(err)
 }
 
-func (s *Store) removeIf(files []listed, doomed func(listed) bool) error {
-	for _, f := range files {
-		if doomed(f) {
-			if err := s.files.remove(f.name); err != nil {
-				return err
-			}
-		}
+func (c *catalog) isGarbage(f folder.File) bool {
+	base, n := c.meta.base(), f.Numbers[0]
+	switch f.Kind {
+	case folder.Segment:
+		return !base.keeps(n)
+	case folder.Inventory:
+		ref, ok := c.find(n)
+		return !ok || ref.inventoryFile() != f.Name || base.isOf(n)
+	case folder.Body:
+		return !c.hasBody(n)
+	case folder.Vouchers:
+		// Vouchers may come before their snapshot does.
+		latest, _ := c.latest()
+		return !c.hasBody(n) && n < latest.instance
+	case folder.Transfer:
+		return c.transferIsAbandoned()
 	}
-	return nil
+	return c.indexes.IsPruned(f, base.indexes)
 }
 
-func (s *Store) isGarbage(f listed) bool {
-	base, n := s.currentMeta().base, f.numbers
-	below := func(part, firstSlot uint64) bool { return part < firstSlot/s.indexSlots }
-	switch f.kind {
-	case segmentFile:
-		return !base.keeps(n[0])
-	case framesFile:
-		return n[0] <= maxStream && below(n[1], base.streams[int(n[0])].covered)
-	case runsFile:
-		return below(n[0], base.runs)
-	case hashesFile:
-		return n[0] < uint64(len(base.levels)) && below(n[1], base.levels[n[0]].kept(int(n[0]), base.size()))
-	case pointFile:
-		ref, ok := s.pointAt(n[0])
-		return !ok || ref.file() != f.name || base.manifest != nil && base.manifest.Instance == n[0]
-	case bodyFile:
-		ref, _ := s.pointAt(n[0])
-		return !ref.hasBody
-	case vouchersFile:
-		ref, _ := s.pointAt(n[0])
-		latest, _ := s.latestPoint()
-		return !ref.hasBody && n[0] < latest.instance
-	case transferFile:
-		latest, _ := s.latestPoint()
-		s.mu.Lock()
-		defer s.mu.Unlock()
-		return s.transfer != nil && s.transfer.manifest.Instance < latest.instance ||
-			s.transfer == nil && s.commits > idleCommits
+func (c *catalog) transferIsAbandoned() bool {
+	latest, _ := c.latest()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.transfer == nil {
+		return c.commits > idleCommits
 	}
-	return false
+	return c.transfer.manifest.Instance < latest.instance
+}
+
+// dropDamagedBody drops a snapshot's body, and reports whether it could. The latest
+// is not dropped, since only a peer can replace it.
+func (c *catalog) dropDamagedBody(instance uint64) bool {
+	c.changing.Lock()
+	defer c.changing.Unlock()
+	refs := c.list()
+	i := slices.IndexFunc(refs, func(ref snapshotRef) bool { return ref.instance == instance })
+	if i < 0 || i == len(refs)-1 || c.folder.ReadOnly() || c.folder.Err() != nil {
+		return false
+	}
+	refs[i].hasBody = false
+	return c.keepOnly(refs) == nil
+}
+
+// dropDamagedInventory takes a snapshot off the list, unless it is the latest, and
+// reports whether it did. The caller holds changing.
+func (c *catalog) dropDamagedInventory(instance uint64) bool {
+	if latest, _ := c.latest(); latest.instance == instance {
+		return false
+	}
+	c.setList(slices.DeleteFunc(c.list(), func(ref snapshotRef) bool { return ref.instance == instance }))
+	return true
 }

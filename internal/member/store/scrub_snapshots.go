@@ -2,25 +2,26 @@ package store
 
 import (
 	"errors"
-	"slices"
 
 	"github.com/pawl-bft/pawl/internal/member/diskerr"
+	"github.com/pawl-bft/pawl/internal/member/store/folder"
 )
 
+// smallFiles verifies the meta, the inventories and the vouchers.
 func (c *scrubber) smallFiles() error {
-	files, err := c.list()
+	files, err := c.store.folder.List()
 	if err != nil {
 		return err
 	}
 	for _, f := range files {
-		if f.kind != metaFile && f.kind != pointFile && f.kind != vouchersFile {
+		if f.Kind != folder.Meta && f.Kind != folder.Inventory && f.Kind != folder.Vouchers {
 			continue
 		}
 		size, damage, err := c.smallFile(f)
 		if damage != nil {
-			err = errors.Join(c.step(size, damage), err)
+			err = errors.Join(c.out.step(size, damage), err)
 		} else if err == nil {
-			err = c.step(size, nil)
+			err = c.out.step(size, nil)
 		}
 		if err != nil {
 			return err
@@ -30,75 +31,60 @@ func (c *scrubber) smallFiles() error {
 }
 
 // smallFile verifies a twin file, and repairs or removes it if it is damaged.
-func (c *scrubber) smallFile(f listed) (int, *DamageError, error) {
-	c.committing.Lock()
-	defer c.committing.Unlock()
-	c.replacing.Lock()
-	defer c.replacing.Unlock()
-	if c.isGarbage(f) {
+func (c *scrubber) smallFile(f folder.File) (size int, damage *DamageError, err error) {
+	s := c.store
+	unlock := s.lockFiles()
+	defer unlock()
+	if s.catalog.isGarbage(f) {
 		return 0, nil, nil
 	}
-	content, damage, err := c.readTwin(f.name)
-	lost := diskerr.AsDamage(err)
+	content, damage, err := s.folder.ReadTwin(f.Name)
+	size = 2 * len(content)
+	lost := diskerr.AsDamage(err) // of both copies
 	if lost != nil {
 		damage, err = lost, nil
 	}
-	if damage == nil || c.readOnly || c.Err() != nil {
-		return 2 * len(content), damage, err
+	if damage == nil || s.folder.ReadOnly() || s.Err() != nil {
+		return size, damage, err
 	}
 	switch {
-	case f.kind == metaFile:
-		err = c.writeTwin(f.name, c.currentMeta().encode())
+	case f.Kind == folder.Meta:
+		err = s.folder.WriteTwin(f.Name, s.meta.current().encode())
 	case lost == nil:
-		err = c.writeTwin(f.name, content)
-	case f.kind == vouchersFile || c.forgetPoint(f.numbers[0]):
-		err = c.files.remove(f.name)
+		err = s.folder.WriteTwin(f.Name, content)
+	case f.Kind == folder.Vouchers:
+		err = s.folder.Remove(f.Name)
 	default:
-		damage.Derived = true
+		dropped := s.catalog.dropDamagedInventory(f.Numbers[0])
+		if dropped {
+			err = s.folder.Remove(f.Name)
+		}
+		// The latest snapshot's stays, until Open falls back to an earlier one.
+		damage.Derived = !dropped
 	}
-	return 2 * len(content), damage, c.fail(err)
+	return size, damage, s.folder.Fail(err)
 }
 
-// forgetPoint drops a point from the list, unless it is the latest.
-func (c *scrubber) forgetPoint(instance uint64) bool {
-	if latest, _ := c.latestPoint(); latest.instance == instance {
-		return false
-	}
-	c.setPoints(slices.DeleteFunc(c.listPoints(), func(ref pointRef) bool { return ref.instance == instance }))
-	return true
-}
-
+// bodies verifies each snapshot up to its first bad chunk.
 func (c *scrubber) bodies() error {
-	for _, instance := range c.Snapshots() {
-		m, err := c.manifest(instance)
+	s := c.store
+	for _, instance := range s.Snapshots() {
+		m, err := s.catalog.manifest(instance)
 		if err != nil {
 			continue // dropped meanwhile, or named with the small files
 		}
 		var space []byte
 		for i := 0; i < len(m.Chunks) && err == nil; i++ {
-			space, err = c.readChunk(c.bodyName(instance), m, i, space)
-			err = c.unlessDropped(instance, err)
+			space, err = readChunk(s.folder, c.bodyName(instance), m, i, space)
+			err = s.catalog.unlessDropped(instance, err)
 			if d := diskerr.AsDamage(err); d != nil {
-				d.Derived = !c.dropBody(instance)
+				dropped := s.catalog.dropDamagedBody(instance)
+				d.Derived = !dropped
 			}
-			if err := c.step(len(space), err); err != nil {
+			if err := c.out.step(len(space), err); err != nil {
 				return err
 			}
 		}
 	}
 	return nil
-}
-
-// dropBody drops a snapshot's body, unless it is the latest.
-func (c *scrubber) dropBody(instance uint64) bool {
-	c.committing.Lock()
-	defer c.committing.Unlock()
-	points := c.listPoints()
-	i := slices.IndexFunc(points, func(ref pointRef) bool { return ref.instance == instance })
-	if i < 0 || i == len(points)-1 || c.readOnly || c.Err() != nil {
-		return false
-	}
-	points[i].hasBody = false
-	c.setPoints(points)
-	return c.fail(c.sweep()) == nil
 }

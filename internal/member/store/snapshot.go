@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"hash"
-	"slices"
 )
 
 // snapshotBuffer is how much a SnapshotWriter gathers before it writes.
@@ -16,14 +15,14 @@ var errSnapshotOrder = errors.New("a snapshot takes Write, then Finish, then Com
 // SnapshotWriter takes a snapshot's body. Use it from one goroutine at a time,
 // and end it with Commit or Abort.
 type SnapshotWriter struct {
-	store   *Store
-	name    string // empty once ended
-	buffer  []byte
-	written int64
-	hash    hash.Hash
-	hashed  int // bytes of the current chunk
-	chunks  [][32]byte
-	point   *point // set by Finish
+	store     *Store
+	name      string // empty once ended
+	buffer    []byte
+	written   int64
+	hash      hash.Hash
+	hashed    int // bytes of the current chunk
+	chunks    [][32]byte
+	inventory *inventory // set by Finish
 }
 
 // CreateSnapshot starts a snapshot.
@@ -31,12 +30,12 @@ func (s *Store) CreateSnapshot() (*SnapshotWriter, error) {
 	if err := s.Err(); err != nil {
 		return nil, err
 	}
-	return &SnapshotWriter{store: s, name: s.tempName(), hash: sha256.New()}, nil
+	return &SnapshotWriter{store: s, name: s.folder.TempName(), hash: sha256.New()}, nil
 }
 
 // Write adds to the body.
 func (w *SnapshotWriter) Write(p []byte) (int, error) {
-	if w.name == "" || w.point != nil {
+	if w.name == "" || w.inventory != nil {
 		return 0, errSnapshotOrder
 	}
 	for rest := p; len(rest) > 0; {
@@ -56,13 +55,14 @@ func (w *SnapshotWriter) flush() error {
 	if err := s.Err(); err != nil {
 		return err
 	}
-	if err := s.files.write(w.name, w.buffer, w.written); err != nil {
-		return s.fail(err)
+	if err := s.folder.Write(w.name, w.buffer, w.written); err != nil {
+		return s.folder.Fail(err)
 	}
 	for rest := w.buffer; len(rest) > 0; {
-		n := min(len(rest), s.options.ChunkSize-w.hashed)
+		n := min(len(rest), s.chunkSize-w.hashed)
 		w.hash.Write(rest[:n])
-		if w.hashed, rest = w.hashed+n, rest[n:]; w.hashed == s.options.ChunkSize {
+		w.hashed, rest = w.hashed+n, rest[n:]
+		if w.hashed == s.chunkSize {
 			w.endChunk()
 		}
 	}
@@ -80,11 +80,11 @@ func (w *SnapshotWriter) endChunk() {
 // log must have exactly info.Size entries, and every stream must reach the cut.
 func (w *SnapshotWriter) Finish(info SnapshotInfo) (Manifest, error) {
 	s := w.store
-	if w.name == "" || w.point != nil {
+	if w.name == "" || w.inventory != nil {
 		return Manifest{}, errSnapshotOrder
 	}
-	if info.Size != s.size {
-		return Manifest{}, fmt.Errorf("a snapshot of %d entries does not fit a log of %d", info.Size, s.size)
+	if info.Size != s.Size() {
+		return Manifest{}, fmt.Errorf("a snapshot of %d entries does not fit a log of %d", info.Size, s.Size())
 	}
 	for stream, position := range info.Cut {
 		if position > s.LastPosition(stream) {
@@ -97,93 +97,53 @@ func (w *SnapshotWriter) Finish(info SnapshotInfo) (Manifest, error) {
 	if w.hashed > 0 {
 		w.endChunk()
 	}
-	m := Manifest{SnapshotInfo: info, Length: uint64(w.written), ChunkSize: s.options.ChunkSize, Chunks: w.chunks}
+	m := Manifest{SnapshotInfo: info, Length: uint64(w.written), ChunkSize: s.chunkSize, Chunks: w.chunks}
 	own, err := ParseManifest(m.Bytes()) // a copy, and proof that Open will read it
 	if err != nil {
 		return Manifest{}, err
 	}
-	p, err := s.capture(&own, false)
+	inv, err := takeInventory(s.log, s.indexes, &own, false)
 	if err != nil {
-		return Manifest{}, s.fail(err)
+		return Manifest{}, s.folder.Fail(err)
 	}
-	w.point, w.buffer = p, nil
+	w.inventory, w.buffer = inv, nil
 	return m, nil
 }
 
-// Commit syncs the snapshot with all that it relies on, and makes it the
-// recovery point. It is slow, so call it beside the writer. It drops the
+// Commit syncs the snapshot with all that it relies on, and makes it the one
+// that Open names. It is slow, so call it beside the writer. It drops the
 // snapshot if one of the same or a later instance has been committed.
 func (w *SnapshotWriter) Commit() error {
-	if w.name == "" || w.point == nil {
+	if w.name == "" || w.inventory == nil {
 		return errSnapshotOrder
 	}
-	s, temp, ref := w.store, w.name, w.point.ref()
+	s, temp, ref := w.store, w.name, w.inventory.ref()
 	w.name = ""
-	s.committing.Lock()
-	defer s.committing.Unlock()
+	s.catalog.changing.Lock()
+	defer s.catalog.changing.Unlock()
 	if err := s.Err(); err != nil {
 		return err
 	}
-	if latest, ok := s.latestPoint(); ok && latest.instance >= ref.instance {
-		return s.fail(s.files.remove(temp))
+	if latest, ok := s.catalog.latest(); ok && latest.instance >= ref.instance {
+		return s.folder.Fail(s.folder.Remove(temp))
 	}
 	err := inOrder(
-		func() error { return s.files.sync(temp) },
-		func() error { return s.files.rename(temp, fileName(bodyFile, ref.instance)) },
+		func() error { return s.folder.Sync(temp) },
+		func() error { return s.folder.Rename(temp, bodyFile(ref.instance)) },
 		s.syncAll,
-		func() error { return s.writeTwin(ref.file(), s.encodePoint(w.point)) },
+		func() error { return s.catalog.writeInventory(w.inventory) },
 	)
 	if err != nil {
-		return s.fail(err)
+		return s.folder.Fail(err)
 	}
-	ref.hasBody = true
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.points = append(s.points, ref)
-	s.commits++
+	s.catalog.add(ref)
 	return nil
 }
 
 // Abort drops a snapshot. It does nothing after Commit.
 func (w *SnapshotWriter) Abort() {
 	if s := w.store; w.name != "" && s.Err() == nil {
-		_ = s.fail(s.files.remove(w.name)) // the next write reports it
+		_ = s.folder.Fail(s.folder.Remove(w.name)) // the next write reports it
 	}
 	w.name = ""
-}
-
-// syncAll makes durable all that a captured point refers to.
-func (s *Store) syncAll() error {
-	return inOrder(s.Sync, func() error { return s.eachTable((*table).sync) }, s.files.syncDir)
-}
-
-// inOrder runs steps until one fails.
-func inOrder(steps ...func() error) error {
-	for _, step := range steps {
-		if err := step(); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func (s *Store) listPoints() []pointRef {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return slices.Clone(s.points)
-}
-
-func (s *Store) setPoints(points []pointRef) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.points = points
-}
-
-func (s *Store) latestPoint() (pointRef, bool) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if len(s.points) == 0 {
-		return pointRef{}, false
-	}
-	return s.points[len(s.points)-1], true
 }

@@ -11,14 +11,14 @@ package store
 
 import (
 	"errors"
-	"io"
-	"sync"
-	"sync/atomic"
+	"iter"
 
-	"github.com/pawl-bft/pawl/internal/member/vfs"
+	"github.com/pawl-bft/pawl/internal/member/store/folder"
+	"github.com/pawl-bft/pawl/internal/member/store/index"
+	"github.com/pawl-bft/pawl/internal/member/store/wal"
 )
 
-// Store is an open folder.
+// Store is an open folder. It joins parts that each guard their own state.
 //
 // One goroutine, the writer, calls the Append methods, Seal, Mend, Finish,
 // Close and all that concerns a Transfer. Any goroutine may call the rest, and
@@ -27,100 +27,110 @@ import (
 // After a write or sync has failed, every later one fails with the same error.
 // Reads go on. The caller closes the store and opens it again.
 type Store struct {
-	fs         vfs.FS
-	options    Options
-	readOnly   bool
-	lock       io.Closer
-	marker     uint64
-	indexSlots uint64
-	files      files
-	runs       *table
-	temps      atomic.Uint64
-	scratch    []byte // the writer's
+	folder    *folder.Folder
+	log       *wal.Log
+	indexes   *index.Set
+	meta      *metaFile
+	catalog   *catalog
+	chunkSize int
+	closed    bool // guarded by lockFiles
+}
 
-	// These are held during IO, and taken in this order.
-	committing sync.Mutex // changes to points, bodies and the transfer
-	replacing  sync.Mutex // changes to the meta and vouchers
-	syncing    sync.Mutex
-
-	// mu guards the rest, and is never held during IO. The writer reads without
-	// it those fields that only the writer changes.
-	mu           sync.Mutex
-	failure      error
-	meta         *meta
-	end, durable address
-	active       vfs.File
-	ended        []vfs.File // segments that are full and not yet synced
-	newSegment   bool       // a segment's name is not yet synced
-	streams      map[int]*stream
-	levels       []level
-	runCount     uint64
-	size         uint64
-	checkpoint   []byte
-	points       []pointRef // oldest first, from the base
-	recent       *Manifest  // saves reading a point for each chunk served
-	transfer     *Transfer
-	commits      int // since Open
+// newStore joins the parts of a store that has yet to be recovered.
+func newStore(d *folder.Folder, m *meta, o Options) *Store {
+	s := &Store{
+		folder:    d,
+		log:       wal.New(d, m.marker, o.SegmentSize),
+		indexes:   index.New(d, m.marker, m.indexSlots),
+		chunkSize: o.ChunkSize,
+	}
+	s.meta = &metaFile{folder: d, indexes: s.indexes}
+	s.meta.publish(m)
+	s.catalog = &catalog{folder: d, meta: s.meta, indexes: s.indexes}
+	return s
 }
 
 // Err returns the error that has stopped writes, if any.
-func (s *Store) Err() error {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.failure
-}
+func (s *Store) Err() error { return s.folder.Err() }
 
-// fail stops all writes if err is not nil, and returns it.
-func (s *Store) fail(err error) error {
-	if err == nil {
-		return nil
-	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	// A failed sync must not hide behind a full disk, which invites a retry.
-	if s.failure == nil || errors.Is(err, ErrSyncFailed) {
-		s.failure = err
-	}
-	return err
-}
+// Sync makes durable every frame, draft, seal and checkpoint whose append had
+// returned when it was called. The writer goes on meanwhile.
+func (s *Store) Sync() error { return s.log.Sync() }
 
-func (s *Store) durableEnd() address {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.durable
-}
+// syncAll makes durable all that an inventory, once taken, refers to.
+func (s *Store) syncAll() error { return inOrder(s.log.Sync, s.indexes.Sync, s.folder.SyncDir) }
 
 // Close syncs the log, unless writes have stopped, and releases the folder. It
 // waits for a Sync, Commit or Prune that is under way.
 func (s *Store) Close() error {
-	s.committing.Lock()
-	defer s.committing.Unlock()
-	s.replacing.Lock()
-	defer s.replacing.Unlock()
-	if s.lock == nil {
+	unlock := s.lockFiles()
+	defer unlock()
+	if s.closed {
 		return nil
 	}
-	var err error
-	if s.Err() == nil && !s.readOnly {
-		if err = s.Sync(); err == nil {
-			err = s.closeMark()
-		}
-	}
-	return errors.Join(err, s.release())
+	s.closed = true
+	return errors.Join(s.log.Close(), s.folder.Close())
 }
 
-func (s *Store) release() error {
-	s.syncing.Lock()
-	defer s.syncing.Unlock()
-	s.mu.Lock()
-	open, lock := append(s.ended, s.active), s.lock
-	s.failure, s.ended, s.active, s.lock = ErrClosed, nil, nil, nil
-	s.mu.Unlock()
-	for _, f := range open {
-		if f != nil {
-			discard(f)
+// lockFiles waits for all changes to snapshots, vouchers and the meta, and holds off
+// new ones. Whoever needs several of these locks takes them in this order, and
+// syncs the log only afterwards.
+func (s *Store) lockFiles() (unlock func()) {
+	s.catalog.changing.Lock()
+	s.catalog.vouching.Lock()
+	s.meta.replacing.Lock()
+	return func() {
+		s.meta.replacing.Unlock()
+		s.catalog.vouching.Unlock()
+		s.catalog.changing.Unlock()
+	}
+}
+
+// AppendCheckpoint records the latest cosigned note. It survives pruning.
+func (s *Store) AppendCheckpoint(note []byte) error { return s.log.AppendCheckpoint(note) }
+
+// Checkpoint returns the note last appended, or nil.
+func (s *Store) Checkpoint() []byte { return s.log.Checkpoint() }
+
+// Run says which batch of which frame holds some entries of the log.
+type Run = index.Run
+
+// Size returns the number of entries in the log, pruned ones included.
+func (s *Store) Size() uint64 { return s.indexes.Runs.Size() }
+
+// FirstIndex returns the index of the first entry that is not pruned.
+func (s *Store) FirstIndex() uint64 { return s.meta.base().indexes.Entries }
+
+// AppendRun adds at least one entry at the end of the log. Runs are derived:
+// Open forgets those after the snapshot that it names, and replay appends them again.
+func (s *Store) AppendRun(r Run) error { return s.indexes.Runs.Append(r) }
+
+// RunAt returns the run that holds an entry. It fails with ErrNotHeld,
+// ErrPruned or a *DamageError.
+func (s *Store) RunAt(index uint64) (Run, error) { return s.indexes.Runs.At(index) }
+
+// Runs yields the run that holds an entry, and those after it up to the end of
+// the log. It yields nothing for an index past the end. An error ends it.
+func (s *Store) Runs(index uint64) iter.Seq2[Run, error] { return s.indexes.Runs.From(index) }
+
+// AppendHash stores a Merkle node. A level may start at any index, and must go
+// on from there in order. Hashes are derived, as runs are.
+func (s *Store) AppendHash(level int, index uint64, hash [32]byte) error {
+	return s.indexes.Hashes.Append(level, index, hash)
+}
+
+// Hash returns a Merkle node. It fails with ErrNotHeld, ErrPruned or a
+// *DamageError.
+func (s *Store) Hash(level int, index uint64) ([32]byte, error) {
+	return s.indexes.Hashes.Get(level, index)
+}
+
+// inOrder runs steps until one fails.
+func inOrder(steps ...func() error) error {
+	for _, step := range steps {
+		if err := step(); err != nil {
+			return err
 		}
 	}
-	s.files.close()
-	return lock.Close()
+	return nil
 }

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -12,6 +13,8 @@ import (
 	"testing"
 
 	"github.com/pawl-bft/pawl/internal/member/diskerr"
+	"github.com/pawl-bft/pawl/internal/member/store/folder"
+	"github.com/pawl-bft/pawl/internal/member/store/wal"
 	"github.com/pawl-bft/pawl/internal/member/vfs"
 )
 
@@ -29,8 +32,8 @@ func TestPayloadsComeBackFromARealDisk(t *testing.T) {
 		t.Fatalf("report %+v (%v)", report, err)
 	}
 	var frames []Frame
-	for i, size := range []int{0, 1, maxJoined, maxJoined + 1, 8 << 20, 5} {
-		f := Frame{Stream: maxStream, Position: uint64(i + 1), Payload: make([]byte, size), Certificate: make([]byte, MaxCertificateSize*(i%2))}
+	for i, size := range []int{0, 1, wal.MaxJoined, wal.MaxJoined + 1, 8 << 20, 5} {
+		f := Frame{Stream: folder.MaxStream, Position: uint64(i + 1), Payload: make([]byte, size), Certificate: make([]byte, MaxCertificateSize*(i%2))}
 		_, _ = rand.NewChaCha8([32]byte{byte(i)}).Read(f.Payload)
 		must(t, s.AppendFrame(f))
 		frames = append(frames, f)
@@ -42,7 +45,7 @@ func TestPayloadsComeBackFromARealDisk(t *testing.T) {
 		t.Fatalf("report %+v (%v)", report, err)
 	}
 	for _, want := range frames {
-		if f, err := s.Frame(maxStream, want.Position); err != nil || !sameFrame(f, want) {
+		if f, err := s.Frame(folder.MaxStream, want.Position); err != nil || !sameFrame(f, want) {
 			t.Errorf("frame of %d bytes came back wrong (%v)", len(want.Payload), err)
 		}
 	}
@@ -75,15 +78,15 @@ func TestOpenRefuses(t *testing.T) {
 		}
 	}
 
-	sound := contents(t, dir, metaFile)
+	sound := contents(t, dir, folder.Meta)
 	future := slices.Clone(sound[:len(sound)/2-4])
-	future[7] = formatVersion + 1
-	future = be.AppendUint32(future, checksum(checksum(0, []byte(metaFile)), future))
-	overwrite(t, dir, metaFile, append(future, future...))
+	future[7] = folder.FormatVersion + 1
+	future = binary.BigEndian.AppendUint32(future, folder.Checksum(folder.Checksum(0, []byte(folder.Meta)), future))
+	overwrite(t, dir, folder.Meta, append(future, future...))
 	if _, _, err := Open(dir, tinyOptions()); !errors.Is(err, ErrForeign) {
 		t.Errorf("a later format got %v", err)
 	}
-	overwrite(t, dir, metaFile, sound)
+	overwrite(t, dir, folder.Meta, sound)
 	must(t, m.recover())
 }
 
@@ -124,7 +127,7 @@ func TestBadCallsAreRefusedAndHarmNothing(t *testing.T) {
 			t.Errorf("%s was accepted", name)
 		}
 	}
-	if temps := namesOf(t, m.fs, tempFile); len(temps) > 0 {
+	if temps := namesOf(t, m.fs, folder.Temp); len(temps) > 0 {
 		t.Errorf("Abort left %v", temps)
 	}
 	must(t, errors.Join(m.Err(), m.verify(), m.Close(), m.Close()))
@@ -146,13 +149,14 @@ func TestHolesAndSecondCopies(t *testing.T) {
 	}
 	must(t, m.verify())
 
-	end := m.end
-	if must(t, m.AppendFrame(frameAt(3, 1))); m.end != end {
+	end := m.log.End()
+	must(t, m.AppendFrame(frameAt(3, 1)))
+	if m.log.End() != end {
 		t.Error("an equal frame was written again")
 	}
 	other := frameAt(3, 1)
 	other.Certificate = []byte("signed again")
-	must(t, errors.Join(m.AppendFrame(other), m.eachTable((*table).flush), m.eachTable((*table).sync)))
+	must(t, errors.Join(m.AppendFrame(other), m.indexes.Flush(), m.indexes.Sync()))
 	mem.Crash(nil)
 	must(t, m.open())
 	if f, err := m.Frame(3, 1); err != nil || !sameFrame(f, other) {

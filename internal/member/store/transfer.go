@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/pawl-bft/pawl/internal/member/diskerr"
+	"github.com/pawl-bft/pawl/internal/member/store/folder"
 )
 
 var errTransferEnded = errors.New("a later transfer or snapshot has ended this transfer")
@@ -28,33 +29,41 @@ func (s *Store) BeginTransfer(m Manifest) (*Transfer, error) {
 	if err != nil {
 		return nil, err
 	}
-	s.committing.Lock()
-	defer s.committing.Unlock()
+	s.catalog.changing.Lock()
+	defer s.catalog.changing.Unlock()
 	if err := s.Err(); err != nil {
 		return nil, err
 	}
-	latest, ok := s.latestPoint()
+	latest, ok := s.catalog.latest()
 	if ok && m.Instance < latest.instance {
 		return nil, fmt.Errorf("snapshot %d is older than this member's own, %d", m.Instance, latest.instance)
 	}
 	t := &Transfer{store: s, manifest: m, held: make([]bool, len(m.Chunks))}
-	s.mu.Lock()
-	s.transfer = t
-	s.mu.Unlock()
+	s.catalog.setTransfer(t)
 
 	// Writing nothing makes the file, which an empty body needs too.
-	if err := s.files.write(transferFile, nil, 0); err != nil {
-		return nil, s.fail(err)
+	if err := s.folder.Write(folder.Transfer, nil, 0); err != nil {
+		return nil, s.folder.Fail(err)
 	}
-	if err := s.files.shorten(transferFile, int64(m.Length)); err != nil {
-		return nil, s.fail(err)
+	if err := s.folder.Shorten(folder.Transfer, int64(m.Length)); err != nil {
+		return nil, s.folder.Fail(err)
 	}
-	own, _ := s.manifest(latest.instance) // without one, there is less to reuse
+	own, _ := s.catalog.manifest(latest.instance) // without one, there is less to reuse
+	if err := t.reuseChunks(own); err != nil {
+		return nil, err
+	}
+	return t, nil
+}
+
+// reuseChunks takes the chunks that need not be fetched: those in the transfer's file
+// already, and those that are the same in own, a snapshot of this member's or nil.
+func (t *Transfer) reuseChunks(own *Manifest) error {
+	d, m := t.store.folder, &t.manifest
 	var space []byte
 	for i, sum := range m.Chunks {
-		chunk, err := s.readChunk(transferFile, &m, i, space)
+		chunk, err := readChunk(d, folder.Transfer, m, i, space)
 		if err != nil && own != nil && i < len(own.Chunks) && own.Chunks[i] == sum {
-			chunk, err = s.readChunk(fileName(bodyFile, own.Instance), own, i, space)
+			chunk, err = readChunk(d, bodyFile(own.Instance), own, i, space)
 		}
 		if err == nil {
 			// Chunks found in place are written too: after a failed sync,
@@ -62,10 +71,10 @@ func (s *Store) BeginTransfer(m Manifest) (*Transfer, error) {
 			space, err = chunk, t.put(i, chunk)
 		}
 		if err != nil && diskerr.AsDamage(err) == nil {
-			return nil, err
+			return err
 		}
 	}
-	return t, nil
+	return nil
 }
 
 // Missing lists the chunks that have yet to be put, in order.
@@ -79,12 +88,10 @@ func (t *Transfer) Missing() (chunks []int) {
 }
 
 func (t *Transfer) check() error {
-	s := t.store
-	latest, _ := s.latestPoint()
-	if s.transfer != t || latest.instance > t.manifest.Instance {
+	if !t.store.catalog.isLive(t) {
 		return errTransferEnded
 	}
-	return s.Err()
+	return t.store.Err()
 }
 
 // PutChunk stores a chunk, or fails with ErrBadChunk.
@@ -106,12 +113,12 @@ func (t *Transfer) PutChunk(i int, data []byte) error {
 
 func (t *Transfer) put(i int, data []byte) error {
 	offset, _ := t.manifest.span(i)
-	err := t.store.files.write(transferFile, data, offset)
+	err := t.store.folder.Write(folder.Transfer, data, offset)
 	t.held[i] = err == nil
-	return t.store.fail(err)
+	return t.store.folder.Fail(err)
 }
 
-// Install makes the snapshot the recovery point and the start of the log,
+// Install makes the snapshot the one that Open names, and the start of the log,
 // atomically. Frames past its cut, drafts and the checkpoint stay. The files of
 // older entries are removed or, with keepAside, renamed. If the snapshot is the
 // latest one already, only its body is replaced.
@@ -119,72 +126,43 @@ func (t *Transfer) put(i int, data []byte) error {
 // The store takes no more writes afterwards: close it and open it again.
 func (t *Transfer) Install(keepAside bool) error {
 	s := t.store
-	s.committing.Lock()
-	defer s.committing.Unlock()
+	s.catalog.changing.Lock()
+	defer s.catalog.changing.Unlock()
 	if err := t.check(); err != nil {
 		return err
 	}
 	if i := slices.Index(t.held, false); i >= 0 {
 		return fmt.Errorf("install snapshot %d: chunk %d is %w", t.manifest.Instance, i, ErrNotHeld)
 	}
-	if err := s.files.sync(transferFile); err != nil {
-		return s.fail(err)
+	if err := s.folder.Sync(folder.Transfer); err != nil {
+		return s.folder.Fail(err)
 	}
-	if ref, ok := s.pointAt(t.manifest.Instance); ok {
-		if own, _, err := s.readPoint(ref); err == nil && own.manifest.Sum() == t.manifest.Sum() {
+	if ref, ok := s.catalog.find(t.manifest.Instance); ok {
+		if own, _, err := s.catalog.readInventory(ref); err == nil && own.manifest.Sum() == t.manifest.Sum() {
 			return t.replaceBody()
 		}
 	}
-	p, err := s.capture(&t.manifest, true)
+	inv, err := takeInventory(s.log, s.indexes, &t.manifest, true)
 	if err == nil {
 		err = s.syncAll()
 	}
 	if err != nil {
-		return s.fail(err)
+		return s.folder.Fail(err)
 	}
-	p.runs, p.levels = 0, nil
-	return s.updateMeta(func(m *meta) {
-		m.rebase(*p)
+	// The runs and hashes are of the old log, and start again empty.
+	inv.indexes.Runs, inv.indexes.Levels = 0, nil
+	return s.meta.update(func(m *meta) {
+		m.rebase(*inv)
 		m.installing, m.keepAside = true, keepAside
 	})
 }
 
 func (t *Transfer) replaceBody() error {
 	s := t.store
-	rename := func() error { return s.files.rename(transferFile, fileName(bodyFile, t.manifest.Instance)) }
-	if err := inOrder(s.Sync, rename, s.files.syncDir); err != nil {
-		return s.fail(err)
+	rename := func() error { return s.folder.Rename(folder.Transfer, bodyFile(t.manifest.Instance)) }
+	if err := inOrder(s.Sync, rename, s.folder.SyncDir); err != nil {
+		return s.folder.Fail(err)
 	}
-	_ = s.fail(ErrClosed)
+	_ = s.folder.Fail(ErrClosed)
 	return nil
-}
-
-// finishInstall clears away the log that an installed snapshot replaces. Every
-// step can be repeated, since a crash may undo any of them.
-func (r *recovery) finishInstall() error {
-	instance := r.meta.base.manifest.Instance
-	body := fileName(bodyFile, instance)
-	for _, f := range r.found {
-		var err error
-		switch {
-		case f.kind == transferFile:
-			err = r.files.rename(f.name, body)
-		case f.kind == pointFile, f.kind == bodyFile && f.name != body:
-			err = r.files.remove(f.name)
-		case f.kind == runsFile, f.kind == hashesFile, (f.kind == segmentFile || f.kind == framesFile) && r.isGarbage(f):
-			if r.meta.keepAside {
-				err = r.files.rename(f.name, fileName(asidePrefix, instance)+"-"+f.name)
-			} else {
-				err = r.files.remove(f.name)
-			}
-		}
-		if err != nil {
-			return err
-		}
-	}
-	return inOrder(
-		r.files.syncDir,
-		func() error { return r.updateMeta(func(m *meta) { m.installing, m.keepAside = false, false }) },
-		r.relist,
-	)
 }
