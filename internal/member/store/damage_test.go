@@ -43,7 +43,7 @@ func (m *member) servesNoLie() error {
 			}
 		}
 	}
-	for i := m.FirstIndex(); i < m.Size(); i += 2 {
+	for i := m.firstIndex(); i < m.Size(); i += 2 {
 		if r, err := m.RunAt(i); diskerr.AsDamage(err) == nil && r != runAt(i) {
 			return fmt.Errorf("run at %d is %+v (%w)", i, r, err)
 		}

@@ -126,8 +126,8 @@ func (r *trial) run(schedule func(call int) *fault) (strikes int) {
 	r.mem.Crash(r.rand)
 	mustBeClean(r.t, r.mem)
 	must(r.t, r.recover())
-	if len(namesOf(r.t, r.mem, folder.Temp)) > 0 || r.FirstIndex() != 32*perInstance {
-		r.t.Fatalf("ended at index %d with %v", r.FirstIndex(), namesOf(r.t, r.mem, ""))
+	if len(namesOf(r.t, r.mem, folder.Temp)) > 0 || r.firstIndex() != 32*perInstance {
+		r.t.Fatalf("ended at index %d with %v", r.firstIndex(), namesOf(r.t, r.mem, ""))
 	}
 	return strikes
 }

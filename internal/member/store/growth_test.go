@@ -10,24 +10,31 @@ import (
 	"github.com/pawl-bft/pawl/internal/member/vfs"
 )
 
+func bytesIn(t *testing.T, fs vfs.FS) (size int) {
+	for _, name := range namesOf(t, fs, "") {
+		size += len(contents(t, fs, name))
+	}
+	return size
+}
+
 // The convict's frame, which is never covered, must not hold pruning back.
 func TestDiskStaysFlatUnderPruning(t *testing.T) {
 	mem := vfs.NewMem()
 	m := started(t, mem)
-	var early int64
+	var early int
 	for k := uint64(20); k <= 2000; k += 20 {
 		must(t, errors.Join(m.snapshot(k), m.prune(k-20)))
 		if k == 200 {
-			early = mem.Used()
+			early = bytesIn(t, mem)
 		}
 	}
-	if late := mem.Used(); late > early*11/10 {
+	if late := bytesIn(t, mem); late > early*11/10 {
 		t.Errorf("the folder grew from %d to %d bytes", early, late)
 	}
-	if _, err := m.RunAt(m.FirstIndex() - 1); !errors.Is(err, ErrPruned) {
+	if _, err := m.RunAt(m.firstIndex() - 1); !errors.Is(err, ErrPruned) {
 		t.Errorf("a pruned entry reads as %v", err)
 	}
-	if _, err := m.Hash(1, m.FirstIndex()/2-index.KeptNodes); err != nil {
+	if _, err := m.Hash(1, m.firstIndex()/2-index.KeptNodes); err != nil {
 		t.Errorf("the nodes left of the first entry are gone: %v", err)
 	}
 	if _, err := m.Hash(1, 0); !errors.Is(err, ErrPruned) {

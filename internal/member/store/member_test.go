@@ -111,6 +111,8 @@ func (m *member) open() (err error) {
 	return nil
 }
 
+func (m *member) firstIndex() uint64 { return m.Base().Size }
+
 func (m *member) reopen() error { return inOrder(m.Close, m.open) }
 
 func (m *member) promise() {
@@ -276,8 +278,8 @@ func (m *member) mendAll() (named []*DamageError, err error) {
 // verify compares all that a store, just opened, serves with the history.
 func (m *member) verify() error {
 	base := m.Base().Instance
-	if base < m.mustPrune || base > m.mayPrune || m.FirstIndex() != base*perInstance {
-		return fmt.Errorf("the log starts at instance %d, index %d; want %d to %d", base, m.FirstIndex(), m.mustPrune, m.mayPrune)
+	if base < m.mustPrune || base > m.mayPrune || m.firstIndex() != base*perInstance {
+		return fmt.Errorf("the log starts at instance %d, index %d; want %d to %d", base, m.firstIndex(), m.mustPrune, m.mayPrune)
 	}
 	if m.Size() != m.applied*perInstance {
 		return fmt.Errorf("size %d at instance %d", m.Size(), m.applied)
@@ -314,9 +316,9 @@ func (m *member) verifyFrames(base uint64) error {
 }
 
 func (m *member) verifyEntries() error {
-	next := m.FirstIndex()
-	for r, err := range m.Runs(next) {
-		if err != nil || r != runAt(next) {
+	next := m.firstIndex()
+	for next < m.Size() {
+		if r, err := m.RunAt(next); err != nil || r != runAt(next) {
 			return fmt.Errorf("run from %d is %+v (%w)", next, r, err)
 		}
 		if r, err := m.RunAt(next + 1); err != nil || r != runAt(next) {
@@ -327,8 +329,8 @@ func (m *member) verifyEntries() error {
 		}
 		next += 2
 	}
-	if next != m.Size() {
-		return fmt.Errorf("runs end at %d of %d", next, m.Size())
+	if r, err := m.RunAt(next); next != m.Size() || !errors.Is(err, ErrNotHeld) {
+		return fmt.Errorf("runs end at %d of %d, before %+v (%w)", next, m.Size(), r, err)
 	}
 	return nil
 }

@@ -11,7 +11,6 @@ package store
 
 import (
 	"errors"
-	"iter"
 
 	"github.com/pawl-bft/pawl/internal/member/store/folder"
 	"github.com/pawl-bft/pawl/internal/member/store/index"
@@ -98,9 +97,6 @@ type Run = index.Run
 // Size returns the number of entries in the log, pruned ones included.
 func (s *Store) Size() uint64 { return s.indexes.Runs.Size() }
 
-// FirstIndex returns the index of the first entry that is not pruned.
-func (s *Store) FirstIndex() uint64 { return s.meta.base().indexes.Entries }
-
 // AppendRun adds at least one entry at the end of the log. Runs are derived:
 // Open forgets those after the snapshot that it names, and replay appends them again.
 func (s *Store) AppendRun(r Run) error { return s.indexes.Runs.Append(r) }
@@ -108,10 +104,6 @@ func (s *Store) AppendRun(r Run) error { return s.indexes.Runs.Append(r) }
 // RunAt returns the run that holds an entry. It fails with ErrNotHeld,
 // ErrPruned or a *DamageError.
 func (s *Store) RunAt(index uint64) (Run, error) { return s.indexes.Runs.At(index) }
-
-// Runs yields the run that holds an entry, and those after it up to the end of
-// the log. It yields nothing for an index past the end. An error ends it.
-func (s *Store) Runs(index uint64) iter.Seq2[Run, error] { return s.indexes.Runs.From(index) }
 
 // AppendHash stores a Merkle node. A level may start at any index, and must go
 // on from there in order. Hashes are derived, as runs are.

@@ -279,7 +279,8 @@ func TestReadersRaceTheWriterAndPruning(t *testing.T) {
 		return nil
 	})
 	repeat(func() error {
-		for r, err := range s.Runs(s.FirstIndex()) {
+		for i := s.Base().Size; i < s.Size(); i += 2 {
+			r, err := s.RunAt(i)
 			if err != nil {
 				return err
 			}
@@ -287,7 +288,7 @@ func TestReadersRaceTheWriterAndPruning(t *testing.T) {
 			if err != nil {
 				return err
 			}
-			if r != runAt(r.First) || !sameFrame(f, frameAt(r.Stream, r.Position)) {
+			if r != runAt(i) || !sameFrame(f, frameAt(r.Stream, r.Position)) {
 				return fmt.Errorf("read %+v and %+v", r, f)
 			}
 		}

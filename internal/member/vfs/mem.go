@@ -180,13 +180,3 @@ func (l *memLock) Close() error {
 	}
 	return nil
 }
-
-// Used returns the sum of the files' sizes.
-func (m *Mem) Used() (bytes int64) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	for _, n := range m.names {
-		bytes += int64(len(n.data))
-	}
-	return bytes
-}

@@ -3,7 +3,6 @@ package index
 import (
 	"errors"
 	"fmt"
-	"iter"
 	"math"
 	"sync"
 
@@ -104,16 +103,12 @@ func (rs *Runs) Read(slot uint64) (Run, error) {
 
 // At returns the run that holds an entry. It fails with ErrNotHeld, ErrPruned or
 // a *DamageError.
+//
+// Its binary search steps over bad slots, so that damage costs only the entries
+// that it touches.
 func (rs *Runs) At(index uint64) (Run, error) {
-	r, _, err := rs.find(index)
-	return r, err
-}
-
-// find is a binary search that steps over bad slots, so that damage costs only
-// the entries that it touches.
-func (rs *Runs) find(index uint64) (Run, uint64, error) {
 	if index >= rs.Size() {
-		return Run{}, 0, diskerr.ErrNotHeld
+		return Run{}, diskerr.ErrNotHeld
 	}
 	failure := diskerr.ErrPruned
 	for low, high := rs.Slots(); low < high && !rs.isPruned(index); {
@@ -131,37 +126,19 @@ func (rs *Runs) find(index uint64) (Run, uint64, error) {
 		case diskerr.AsDamage(err) != nil:
 			failure, high = err, middle
 		case err != nil:
-			return Run{}, 0, err
+			return Run{}, err
 		case index < r.First:
 			high = middle
 		case index-r.First >= uint64(r.Count):
 			low = slot + 1
 		default:
-			return r, slot, nil
+			return r, nil
 		}
 	}
 	if rs.isPruned(index) {
 		failure = diskerr.ErrPruned
 	}
-	return Run{}, 0, failure
-}
-
-// From yields the run that holds an entry, and those after it up to the end. It
-// yields nothing for an index past the end. An error ends it.
-func (rs *Runs) From(index uint64) iter.Seq2[Run, error] {
-	return func(yield func(Run, error) bool) {
-		r, slot, err := rs.find(index)
-		if errors.Is(err, diskerr.ErrNotHeld) {
-			return
-		}
-		for yield(r, err) && err == nil {
-			slot++
-			if _, end := rs.Slots(); slot >= end {
-				return
-			}
-			r, err = rs.Read(slot)
-		}
-	}
+	return Run{}, failure
 }
 
 func (rs *Runs) restore(state State) {
