@@ -6,7 +6,6 @@ import (
 	"cmp"
 	"crypto/ed25519"
 	"crypto/sha256"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"slices"
@@ -17,6 +16,7 @@ import (
 	"github.com/pawl-bft/pawl/consensus"
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
 	"github.com/pawl-bft/pawl/internal/cluster/wormholeid"
+	"github.com/pawl-bft/pawl/internal/format/codec"
 	"github.com/pawl-bft/pawl/internal/format/limit"
 )
 
@@ -196,36 +196,31 @@ func (c *Cluster) Keys() map[int]ed25519.PublicKey {
 // canonical returns the bytes that the id is a hash of. Every number takes eight
 // big-endian bytes, and every list and byte string follows its length.
 func (c *Cluster) canonical() []byte {
-	b := append([]byte(idTag), c.Seed[:]...)
-	number := func(n int) { b = binary.BigEndian.AppendUint64(b, uint64(n)) }
-	field := func(value []byte) { number(len(value)); b = append(b, value...) }
+	w := codec.Writer(idTag)
 	keys := func(list []ed25519.PublicKey) {
-		number(len(list))
+		w.Count64(len(list))
 		for _, key := range list {
-			field(key)
+			w.Bytes64(key)
 		}
 	}
-	b = binary.BigEndian.AppendUint64(b, c.SnapshotInterval)
-	number(len(c.Members))
+	w.Fixed(c.Seed[:])
+	w.Uint64(c.SnapshotInterval)
+	w.Count64(len(c.Members))
 	for _, m := range c.Members {
-		number(m.Number)
-		field(m.Key)
-		field([]byte(m.Wormhole.Identity.Kind))
-		field(m.Wormhole.Identity.Bytes)
+		w.Uint64(uint64(m.Number))
+		w.Bytes64(m.Key)
+		w.Bytes64([]byte(m.Wormhole.Identity.Kind))
+		w.Bytes64(m.Wormhole.Identity.Bytes)
 	}
-	if c.Writers.All() {
-		number(1)
-	} else {
-		number(0)
-	}
+	w.Bool64(c.Writers.All())
 	keys(c.Writers.Keys())
-	number(c.Admins.Threshold)
+	w.Uint64(uint64(c.Admins.Threshold))
 	keys(c.Admins.Keys)
 	for _, m := range c.Members {
 		if m.Wormhole.Endorsement != [32]byte{} {
-			number(m.Number)
-			field(m.Wormhole.Endorsement[:])
+			w.Uint64(uint64(m.Number))
+			w.Bytes64(m.Wormhole.Endorsement[:])
 		}
 	}
-	return b
+	return w
 }

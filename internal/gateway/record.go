@@ -3,12 +3,12 @@ package gateway
 import (
 	"bytes"
 	"crypto/ed25519"
-	"encoding/binary"
 	"errors"
 	"hash/crc32"
 
 	"github.com/pawl-bft/pawl/atomicbcast"
 	"github.com/pawl-bft/pawl/client"
+	"github.com/pawl-bft/pawl/internal/format/codec"
 )
 
 const recordVersion = 1
@@ -54,40 +54,52 @@ func (s seal) attach(kind client.Kind, messages [][]byte) (client.Prepared, erro
 	return batch.Bytes(), nil
 }
 
-// recordHeader is followed by the seals, the firsts, the result and a CRC-32.
-type recordHeader struct {
-	Version       uint8
-	Created       int64
-	Request       digest
-	Seals, Firsts uint16
-}
-
 func (r record) bytes() []byte {
-	header := recordHeader{recordVersion, r.created, r.request, uint16(len(r.seals)), uint16(len(r.firsts))}
-	// Append fails only for types without a fixed size.
-	b, _ := binary.Append(nil, binary.BigEndian, header)
-	b, _ = binary.Append(b, binary.BigEndian, r.seals)
-	b, _ = binary.Append(b, binary.BigEndian, r.firsts)
-	b = append(b, r.result...)
-	return binary.BigEndian.AppendUint32(b, crc32.ChecksumIEEE(b))
+	var w codec.Writer
+	w.Uint8(recordVersion)
+	w.Uint64(uint64(r.created))
+	w.Fixed(r.request[:])
+	w.Uint16(uint16(len(r.seals)))
+	w.Uint16(uint16(len(r.firsts)))
+	for _, s := range r.seals {
+		w.Fixed(s.Session.Client[:])
+		w.Uint64(s.Session.Nonce)
+		w.Uint64(s.Session.Since)
+		w.Fixed(s.Signature[:])
+	}
+	for _, first := range r.firsts {
+		w.Uint64(first)
+	}
+	w.Fixed(r.result)
+	w.Uint32(crc32.ChecksumIEEE(w))
+	return w
 }
 
 // parseRecord keeps no part of b.
 func parseRecord(b []byte) (record, error) {
-	end := len(b) - crc32.Size
-	if end < 0 || crc32.ChecksumIEEE(b[:end]) != binary.BigEndian.Uint32(b[end:]) {
+	in := codec.NewReader(b)
+	version := in.Uint8()
+	r := record{created: int64(in.Uint64())}
+	in.Fixed(r.request[:])
+	seals, firsts := int(in.Uint16()), int(in.Uint16())
+	if version != recordVersion || seals+firsts > maxBatches {
 		return record{}, errDamagedRecord
 	}
-	rest := bytes.NewBuffer(b[:end])
-	var h recordHeader
-	if binary.Read(rest, binary.BigEndian, &h) != nil || h.Version != recordVersion || int(h.Seals)+int(h.Firsts) > maxBatches {
+	r.seals, r.firsts = make([]seal, seals), make([]uint64, firsts)
+	for i := range r.seals {
+		s := &r.seals[i]
+		in.Fixed(s.Session.Client[:])
+		s.Session.Nonce = in.Uint64()
+		s.Session.Since = in.Uint64()
+		in.Fixed(s.Signature[:])
+	}
+	for i := range r.firsts {
+		r.firsts[i] = in.Uint64()
+	}
+	r.result = bytes.Clone(in.Take(in.Remaining() - crc32.Size))
+	sum := in.Uint32()
+	if in.Close() != nil || sum != crc32.ChecksumIEEE(b[:len(b)-crc32.Size]) {
 		return record{}, errDamagedRecord
 	}
-	r := record{created: h.Created, request: h.Request, seals: make([]seal, h.Seals)}
-	r.firsts = make([]uint64, h.Firsts)
-	if binary.Read(rest, binary.BigEndian, r.seals) != nil || binary.Read(rest, binary.BigEndian, r.firsts) != nil {
-		return record{}, errDamagedRecord
-	}
-	r.result = bytes.Clone(rest.Bytes())
 	return r, nil
 }

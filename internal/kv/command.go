@@ -6,6 +6,8 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+
+	"github.com/pawl-bft/pawl/internal/format/codec"
 )
 
 // magic opens every command and result, so that another application's bytes
@@ -36,14 +38,19 @@ type Command struct {
 // Bytes encodes the command: the magic, the operation, then the key and the old
 // value after their lengths as varints, then the value.
 func (c Command) Bytes() []byte {
-	b := make([]byte, 0, len(magic)+1+2*binary.MaxVarintLen32+len(c.Key)+len(c.Old)+len(c.Value))
-	b = append(append(b, magic...), byte(c.Operation))
-	b = append(binary.AppendUvarint(b, uint64(len(c.Key))), c.Key...)
-	b = append(binary.AppendUvarint(b, uint64(len(c.Old))), c.Old...)
-	return append(b, c.Value...)
+	w := make(codec.Writer, 0, len(magic)+1+2*binary.MaxVarintLen32+len(c.Key)+len(c.Old)+len(c.Value))
+	w.Fixed([]byte(magic))
+	w.Uint8(uint8(c.Operation))
+	w.String(c.Key)
+	w.Bytes(c.Old)
+	w.Fixed(c.Value)
+	return w
 }
 
 // ParseCommand undoes Bytes. The values alias b.
+//
+// It accepts a length that is padded, which codec.Reader would refuse. Members of
+// all releases must agree on which commands are malformed.
 func ParseCommand(b []byte) (Command, error) {
 	tag, rest, ok := open(b)
 	if !ok || Operation(tag) < Put || Operation(tag) > CompareAndSwap {

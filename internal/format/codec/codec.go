@@ -121,6 +121,9 @@ func (r *Reader) Bytes(most int) []byte { return r.Take(r.Int(most)) }
 // String reads a string of at most that many bytes.
 func (r *Reader) String(most int) string { return string(r.Bytes(most)) }
 
+// Rest reads all the unread bytes, which alias the buffer.
+func (r *Reader) Rest() []byte { return r.Take(len(r.rest)) }
+
 // Remaining counts the unread bytes.
 func (r *Reader) Remaining() int { return len(r.rest) }
 

@@ -1,10 +1,11 @@
 package ledger
 
 import (
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"math/bits"
+
+	"github.com/pawl-bft/pawl/internal/format/codec"
 )
 
 const frontierVersion = 1
@@ -32,20 +33,24 @@ func (f Frontier) Root() Hash {
 
 // Bytes returns the frontier's only encoding.
 func (f Frontier) Bytes() []byte {
-	return append(binary.BigEndian.AppendUint64([]byte{frontierVersion}, f.Size), JoinHashes(f.Hashes)...)
+	w := codec.Writer{frontierVersion}
+	w.Uint64(f.Size)
+	w.Fixed(JoinHashes(f.Hashes))
+	return w
 }
 
 // ParseFrontier undoes Bytes.
 func ParseFrontier(b []byte) (Frontier, error) {
-	const header = 1 + 8
-	if len(b) < header || b[0] != frontierVersion {
+	r := codec.NewReader(b)
+	version, size := r.Uint8(), r.Uint64()
+	if r.Err() != nil || version != frontierVersion {
 		return Frontier{}, errors.New("not a version 1 Merkle frontier")
 	}
-	hashes, err := SplitHashes(b[header:])
+	hashes, err := SplitHashes(r.Rest())
 	if err != nil {
 		return Frontier{}, fmt.Errorf("bad Merkle frontier: %w", err)
 	}
-	f := Frontier{Size: binary.BigEndian.Uint64(b[1:]), Hashes: hashes}
+	f := Frontier{Size: size, Hashes: hashes}
 	return f, f.check()
 }
 

@@ -1,12 +1,12 @@
 package wire
 
 import (
-	"encoding/binary"
 	"encoding/hex"
 	"errors"
 	"time"
 
 	"github.com/pawl-bft/pawl/app"
+	"github.com/pawl-bft/pawl/internal/format/codec"
 	"github.com/pawl-bft/pawl/internal/format/limit"
 )
 
@@ -43,14 +43,18 @@ func ClientProtocol(cluster [32]byte) string {
 
 // AppendToPage adds an encoded batch to the body of a ReadResponse.
 func AppendToPage(page, batch []byte) []byte {
-	return append(binary.BigEndian.AppendUint32(page, uint32(len(batch))), batch...)
+	w := codec.Writer(page)
+	w.Uint32(uint32(len(batch)))
+	w.Fixed(batch)
+	return w
 }
 
 // CutPage takes the first batch off the body of a ReadResponse.
 func CutPage(page []byte) (batch, rest []byte, err error) {
-	if len(page) < pageLengthSize || int64(binary.BigEndian.Uint32(page)) > int64(len(page)-pageLengthSize) {
+	r := codec.NewReader(page)
+	batch = r.Take(int(r.Uint32()))
+	if r.Err() != nil {
 		return nil, nil, errors.New("the page ends inside a batch")
 	}
-	end := pageLengthSize + int(binary.BigEndian.Uint32(page))
-	return page[pageLengthSize:end:end], page[end:], nil
+	return batch, r.Rest(), nil
 }

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"fmt"
 	"hash/crc32"
-	"math"
 
 	"github.com/pawl-bft/pawl/internal/format/codec"
 	"github.com/pawl-bft/pawl/internal/member/diskerr"
@@ -67,7 +66,7 @@ func decodeCopy(name string, b []byte) (content []byte, written uint32, ok bool)
 	r := codec.NewReader(b)
 	r.Expect(magic)
 	written = r.Uint32()
-	content = r.Take(int(min(r.Uint32(), math.MaxInt32)))
+	content = r.Take(int(r.Uint32()))
 	covered := b[:len(b)-r.Remaining()]
 	sum := r.Uint32()
 	return content, written, r.Err() == nil && sum == checksum(name, covered)
