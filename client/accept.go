@@ -9,7 +9,9 @@ import (
 )
 
 // accept verifies an acknowledgement, and hands out the indexes that it proves.
-// It fails if the member lied.
+// It fails if the member lied, or if its checkpoint is a former roster's and is not
+// confirmed yet. The batches then go to another member, which does not order them
+// again, but confirms that checkpoint or sends a later one.
 func (s *session) accept(l *lane, response *wire.SubmitResponse) error {
 	var checkpoint ledger.Cosigned
 	for _, p := range response.GetPlacements() {
@@ -20,7 +22,8 @@ func (s *session) accept(l *lane, response *wire.SubmitResponse) error {
 		first := checkpoint.Note == nil
 		if first {
 			var err error
-			if checkpoint, err = s.client.open(response.GetCheckpoint()); err != nil {
+			checkpoint, err = s.directory.present().believe(l.member, response.GetCheckpoint())
+			if err != nil {
 				return err
 			}
 		}

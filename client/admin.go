@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/pawl-bft/pawl/client/internal/heads"
 	"github.com/pawl-bft/pawl/internal/format/ledger"
 	"github.com/pawl-bft/pawl/internal/format/wire"
 )
@@ -31,21 +32,22 @@ func (c *Client) Waive(ctx context.Context, number int, waiver []byte) error {
 	if len(waiver) > wire.MaxWaiverSize {
 		return fmt.Errorf("%w: a waiver of %d bytes, where the limit is %d", ErrTooLarge, len(waiver), wire.MaxWaiverSize)
 	}
-	m, err := c.find(ctx, number)
+	m, err := c.directory.find(ctx, number)
 	if err != nil {
 		return err
 	}
-	return c.askAny(ctx, m, nil, func(ctx context.Context, m *member) error {
+	return c.directory.askAny(ctx, m, nil, func(ctx context.Context, m *member) error {
 		_, err := m.call(ctx, &wire.ClientRequest{Call: &wire.ClientRequest_Waive{Waive: &wire.WaiveRequest{Change: waiver}}})
 		return err
 	})
 }
 
 // Handovers returns the verified record of every change to the cluster, oldest
-// first, as far as the members that answer know. One member is enough.
+// first, as far as the first f+1 members to answer know. If no more answer, one
+// member is enough.
 func (c *Client) Handovers(ctx context.Context) ([][]byte, error) {
-	if _, err := c.survey(ctx, true, true); err != nil {
+	if _, err := pollHeads(ctx, c.directory, heads.Rosters); err != nil {
 		return nil, err
 	}
-	return c.present().handovers(ledger.MaxSize), nil
+	return c.directory.present().handovers(ledger.MaxSize), nil
 }

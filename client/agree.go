@@ -19,11 +19,11 @@ func (c *Client) Agree(ctx context.Context, protocol, name string, value []byte)
 	if len(protocol) > longestProtocol || len(name) > limit.NameSize || len(value) > limit.ValueSize {
 		return nil, fmt.Errorf("%w: an agreement's name may have %d bytes and its value %d", ErrTooLarge, limit.NameSize, limit.ValueSize)
 	}
-	ctx, cancel := c.bound(ctx)
+	ctx, cancel := c.life.withTimeout(ctx)
 	defer cancel()
 	// The cluster file may predate the member, and then Open did not know the key
 	// for a node's.
-	operator, err := newClient(c.present().view, c.opened, cluster.OperatorKey(c.opened), WithTimeout(c.timeout))
+	operator, err := newClient(c.directory.present().view, c.opened, cluster.OperatorKey(c.opened), WithTimeout(c.timeout))
 	if err != nil {
 		return nil, err
 	}
@@ -32,10 +32,10 @@ func (c *Client) Agree(ctx context.Context, protocol, name string, value []byte)
 }
 
 func (c *Client) agree(ctx context.Context, protocol, name string, value []byte) ([]byte, error) {
-	if seatOf(c.present().view, c.opened) == 0 {
-		c.refresh(ctx)
+	if seatOf(c.directory.present().view, c.opened) == 0 {
+		c.directory.refresh(ctx)
 	}
-	p := c.present()
+	p := c.directory.present()
 	own := p.member(seatOf(p.view, c.opened))
 	if own == nil {
 		return nil, fmt.Errorf("%w: this is no member's key; use the node key of the member that is to propose", ErrNotAllowed)
@@ -57,7 +57,7 @@ func (c *Client) agree(ctx context.Context, protocol, name string, value []byte)
 			own.blame(err)
 		}
 		if !pause(ctx, retryPause) {
-			return nil, outcomeUnknown(fmt.Errorf("no decision: %w", c.stopped(ctx)))
+			return nil, outcomeUnknown(fmt.Errorf("no decision: %w", c.directory.stopped(ctx)))
 		}
 	}
 }

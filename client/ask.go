@@ -12,31 +12,31 @@ import (
 	"github.com/pawl-bft/pawl/internal/format/wire"
 )
 
-// tally holds each member's latest refusal.
-type tally map[*member]refusalError
+// refusalSet holds each member's latest refusal.
+type refusalSet map[*member]refusalError
 
-func (t tally) note(m *member, err error) {
+func (s refusalSet) note(m *member, err error) {
 	if r, ok := errors.AsType[refusalError](err); ok {
-		t[m] = r
+		s[m] = r
 	}
 }
 
 // agreed reports whether f+1 of the present members gave that reason.
-func (t tally) agreed(p *membership, reason wire.Refusal_Reason) bool {
+func (s refusalSet) agreed(p *membership, reason wire.Refusal_Reason) bool {
 	n := 0
-	for m, r := range t {
+	for m, r := range s {
 		if r.GetReason() == reason && p.has(m) {
 			n++
 		}
 	}
-	return n >= p.quorum()
+	return n >= p.vouchers()
 }
 
 // verdict returns the final error that f+1 members have given, if there is one.
-func (t tally) verdict(p *membership) error {
+func (s refusalSet) verdict(p *membership) error {
 	var chosen refusalError
-	for _, r := range t {
-		if r.believed() != nil && t.agreed(p, r.GetReason()) &&
+	for _, r := range s {
+		if r.believed() != nil && s.agreed(p, r.GetReason()) &&
 			(chosen.Refusal == nil || r.GetFirstIndex() < chosen.GetFirstIndex()) {
 			chosen = r
 		}
@@ -45,8 +45,8 @@ func (t tally) verdict(p *membership) error {
 }
 
 // explain marks a timeout that f+1 members put down to overload.
-func (t tally) explain(p *membership, err error) error {
-	if errors.Is(err, context.DeadlineExceeded) && t.agreed(p, wire.Refusal_OVERLOADED) {
+func (s refusalSet) explain(p *membership, err error) error {
+	if errors.Is(err, context.DeadlineExceeded) && s.agreed(p, wire.Refusal_OVERLOADED) {
 		return fmt.Errorf("%w; send less, or try later: %w", ErrOverloaded, err)
 	}
 	return err
@@ -54,8 +54,8 @@ func (t tally) explain(p *membership, err error) error {
 
 // inTurn orders the members from the one after last, or from a random one so that
 // clients spread out. Those to be avoided come at the end.
-func (c *Client) inTurn(last *member) []*member {
-	members := c.present().members
+func (d *directory) inTurn(last *member) []*member {
+	members := d.present().members
 	start := slices.Index(members, last) + 1
 	if start == 0 {
 		start = rand.N(len(members))
@@ -76,22 +76,23 @@ func (c *Client) inTurn(last *member) []*member {
 //
 // If only is not nil, no other member is asked and its refusals are believed.
 // Otherwise order, unless it is nil, says whom to ask first.
-func (c *Client) askAny(ctx context.Context, only *member, order func() []*member, try func(context.Context, *member) error) error {
+func (d *directory) askAny(ctx context.Context, only *member, order func() []*member, try func(context.Context, *member) error) error {
 	switch {
 	case only != nil:
 		order = func() []*member { return []*member{only} }
 	case order == nil:
-		order = func() []*member { return c.inTurn(nil) }
+		order = func() []*member { return d.inTurn(nil) }
 	}
-	ctx, cancel := c.bound(ctx)
+	ctx, cancel := d.life.withTimeout(ctx)
 	defer cancel()
-	refusals := tally{}
+	refusals := refusalSet{}
 	for patience := 2 * wire.Poll; ; {
 		late := false
 		if only != nil {
 			// The number may have passed to a successor, or to nobody.
 			number := only.number
-			if only = c.present().member(number); only == nil {
+			only = d.present().member(number)
+			if only == nil {
 				return fmt.Errorf("member %d has been removed from the cluster", number)
 			}
 		}
@@ -106,17 +107,17 @@ func (c *Client) askAny(ctx context.Context, only *member, order func() []*membe
 				return nil
 			}
 			if ctx.Err() != nil {
-				return refusals.explain(c.present(), c.stopped(ctx))
+				return refusals.explain(d.present(), d.stopped(ctx))
 			}
 			m.blame(err)
 			refusals.note(m, err)
 		}
-		if err := cmp.Or(refusals[only].believed(), refusals.verdict(c.present())); err != nil {
+		if err := cmp.Or(refusals[only].believed(), refusals.verdict(d.present())); err != nil {
 			return err
 		}
 		if only != nil {
 			// A member that is gone cannot tell of the change that replaced it.
-			c.refresh(ctx)
+			d.refresh(ctx)
 		}
 		if late {
 			patience *= 2
@@ -133,10 +134,10 @@ type reply[T any] struct {
 }
 
 // askAll asks every member at once, and again after each failure, until ctx ends.
-func askAll[T any](ctx context.Context, c *Client, members []*member, ask func(context.Context, *member) (T, error)) <-chan reply[T] {
+func askAll[T any](ctx context.Context, d *directory, members []*member, ask func(context.Context, *member) (T, error)) <-chan reply[T] {
 	replies := make(chan reply[T])
 	for _, m := range members {
-		c.spawn(func() {
+		d.life.spawn(func() {
 			for wait := retryPause; ; wait = min(2*wait, 5*retryPause) {
 				value, err := ask(ctx, m)
 				if err != nil && ctx.Err() == nil {
@@ -160,15 +161,15 @@ func askAll[T any](ctx context.Context, c *Client, members []*member, ask func(c
 var errSuperseded = errors.New("the membership changed")
 
 // underOneMembership runs count until it finishes with no change of membership.
-func underOneMembership[T any](ctx context.Context, c *Client, count func(context.Context, *membership) (T, error)) (T, error) {
-	ctx, cancel := c.bound(ctx)
+func underOneMembership[T any](ctx context.Context, d *directory, count func(context.Context, *membership) (T, error)) (T, error) {
+	ctx, cancel := d.life.withTimeout(ctx)
 	defer cancel()
 	for {
-		p := c.present()
+		p := d.present()
 		attempt, cancel := context.WithCancel(ctx)
 		value, err := count(attempt, p)
 		cancel()
-		if !errors.Is(err, errSuperseded) && c.present() == p {
+		if !errors.Is(err, errSuperseded) && d.present() == p {
 			return value, err
 		}
 	}

@@ -7,19 +7,12 @@
 package client
 
 import (
-	"context"
 	"crypto/ed25519"
 	"errors"
-	"fmt"
-	"sync"
-	"sync/atomic"
 	"time"
 
-	"github.com/pawl-bft/pawl/atomicbcast"
 	"github.com/pawl-bft/pawl/internal/cluster"
-	"github.com/pawl-bft/pawl/internal/format/edsig"
 	"github.com/pawl-bft/pawl/internal/format/limit"
-	"github.com/pawl-bft/pawl/internal/p2p"
 )
 
 const (
@@ -46,26 +39,16 @@ func WithWindow(bytes int) Option { return func(c *Client) { c.window = min(byte
 // Client speaks to one cluster under one key. It is safe for concurrent use, and
 // any number of clients may share a key.
 type Client struct {
-	// opened is the key in the key file, and key the one that the client uses.
-	opened, key ed25519.PrivateKey
-	public      atomicbcast.ClientKey
-	host        *p2p.Host
-	timeout     time.Duration
-	window      int
+	// opened is the key in the key file. The client may use another, derived from it.
+	opened   ed25519.PrivateKey
+	identity identity
+	timeout  time.Duration
+	window   int
 
-	ctx     context.Context
-	cancel  context.CancelCauseFunc
-	workers sync.WaitGroup
-	// mu orders new workers against Close, and changes of membership.
-	mu         sync.Mutex
-	membership atomic.Pointer[membership]
-
-	newest   newest
-	commands *pool
-
-	// shared serves every call of Submit.
-	sharing sync.Mutex
-	shared  *session
+	life      *lifetime
+	directory *directory
+	commands  *pool
+	submits   sharedSession
 }
 
 // Open reads a cluster file and a key file. It connects to members when a call
@@ -88,76 +71,34 @@ func Open(clusterFile, keyFile string, options ...Option) (*Client, error) {
 }
 
 func newClient(v view, opened, key ed25519.PrivateKey, options ...Option) (*Client, error) {
-	c := &Client{
-		opened:   opened,
-		key:      key,
-		public:   atomicbcast.ClientKey(cluster.PublicKey(key)),
-		timeout:  DefaultTimeout,
-		window:   DefaultWindow,
-		commands: newPool(),
-	}
+	c := &Client{opened: opened, identity: newIdentity(key), timeout: DefaultTimeout, window: DefaultWindow, commands: newPool()}
 	for _, option := range options {
 		option(c)
 	}
 	if c.timeout <= 0 || c.window <= 0 {
 		return nil, errors.New("a client's timeout and window must be above zero")
 	}
-	err := c.adopt(v)
+	c.life = newLifetime(c.timeout)
+	var err error
+	c.directory, err = newDirectory(v, key, c.life)
 	if err != nil {
 		return nil, err
 	}
-	if c.host, err = p2p.NewClientHost(key); err != nil {
-		return nil, fmt.Errorf("start the client's network: %w", err)
-	}
-	c.ctx, c.cancel = context.WithCancelCause(context.Background())
 	return c, nil
 }
 
 // ID returns the client's key, written as in the cluster file.
-func (c *Client) ID() string { return clientName(c.public) }
+func (c *Client) ID() string { return clientName(c.identity.public) }
 
 // Verifier returns the offline checker for the client's cluster, with the changes
 // that the client has learnt so far.
-func (c *Client) Verifier() *Verifier { return &Verifier{c.present().view} }
+func (c *Client) Verifier() *Verifier { return &Verifier{c.directory.present().view} }
 
 // Close fails whatever is in progress with ErrClosed, and drops the connections.
 // Messages that were not acknowledged may still be ordered.
 func (c *Client) Close() error {
-	c.mu.Lock()
-	c.cancel(ErrClosed)
-	c.mu.Unlock()
-	err := c.host.Close()
-	c.workers.Wait()
+	c.life.end()
+	err := c.directory.host.Close()
+	c.life.workers.Wait()
 	return err
 }
-
-// bind returns a context that also ends when the client is closed.
-func (c *Client) bind(ctx context.Context) (context.Context, context.CancelFunc) {
-	ctx, cancel := context.WithCancelCause(ctx)
-	if c.ctx.Err() != nil {
-		cancel(ErrClosed)
-	}
-	stop := context.AfterFunc(c.ctx, func() { cancel(ErrClosed) })
-	return ctx, func() { stop(); cancel(nil) }
-}
-
-// bound is bind for work that must end within the client's timeout.
-func (c *Client) bound(ctx context.Context) (context.Context, context.CancelFunc) {
-	ctx, unbind := c.bind(ctx)
-	ctx, cancel := context.WithTimeout(ctx, c.timeout)
-	return ctx, func() { cancel(); unbind() }
-}
-
-// spawn runs f on a goroutine that Close waits for. After Close, f still runs,
-// and finds its context ended.
-func (c *Client) spawn(f func()) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.ctx.Err() != nil {
-		go f()
-		return
-	}
-	c.workers.Go(f)
-}
-
-func (c *Client) sign(statement []byte) []byte { return edsig.Sign(c.key, statement) }

@@ -98,6 +98,8 @@ var errFalse = errors.New("false answer")
 
 func falseAnswer(err error) error { return fmt.Errorf("%w: %s", errFalse, printable(err.Error())) }
 
+var errWrongAnswer = falseAnswer(errors.New("it answers another request"))
+
 // refusalError is one member's word, so it does not match any exported error.
 type refusalError struct{ *wire.Refusal }
 

@@ -42,11 +42,12 @@ func (p *pool) take(c *Client) *session {
 	defer p.mu.Unlock()
 	for last := len(p.idle) - 1; last >= 0; last-- {
 		s := p.idle[last]
-		if p.idle = p.idle[:last]; s.queue.failure() == nil {
+		p.idle = p.idle[:last]
+		if s.queue.failure() == nil {
 			return s
 		}
 	}
-	return c.newSession(context.Background(), atomicbcast.Command).start()
+	return newSession(context.Background(), c, atomicbcast.Command).start()
 }
 
 func (p *pool) put(s *session) {
@@ -73,12 +74,12 @@ func (c *Client) Execute(ctx context.Context, command []byte) ([]byte, error) {
 		return nil, err
 	}
 	defer c.commands.put(s)
-	return c.result(ctx, p)
+	return fetchResult(ctx, c.directory, p)
 }
 
-// result asks every member. Each answers over a connection that proves its key,
+// fetchResult asks every member. Each answers over a connection that proves its key,
 // so f+1 equal answers include a correct member's.
-func (c *Client) result(ctx context.Context, p placement) ([]byte, error) {
+func fetchResult(ctx context.Context, d *directory, p placement) ([]byte, error) {
 	request := &wire.ClientRequest{Call: &wire.ClientRequest_Result{Result: &wire.ResultRequest{
 		Nonce: p.session.Nonce, Since: p.session.Since, Sequence: p.sequence, Index: p.index,
 	}}}
@@ -89,9 +90,9 @@ func (c *Client) result(ctx context.Context, p placement) ([]byte, error) {
 		}
 		return a.body, err
 	}
-	return underOneMembership(ctx, c, func(ctx context.Context, present *membership) ([]byte, error) {
-		replies := askAll(ctx, c, present.members, ask)
-		votes, refusals := map[[sha256.Size]byte]int{}, tally{}
+	return underOneMembership(ctx, d, func(ctx context.Context, present *membership) ([]byte, error) {
+		replies := askAll(ctx, d, present.members, ask)
+		votes, refusals := map[[sha256.Size]byte]int{}, refusalSet{}
 		for {
 			select {
 			case r := <-replies:
@@ -104,13 +105,14 @@ func (c *Client) result(ctx context.Context, p placement) ([]byte, error) {
 				}
 				// askAll asks no more of a member that has answered, so each votes once.
 				sum := sha256.Sum256(r.value)
-				if votes[sum]++; votes[sum] >= present.quorum() {
+				votes[sum]++
+				if votes[sum] >= present.vouchers() {
 					return r.value, nil
 				}
 			case <-present.superseded:
 				return nil, errSuperseded
 			case <-ctx.Done():
-				return nil, outcomeUnknown(fmt.Errorf("the command was ordered at index %d, but too few members gave its result: %w", p.index, c.stopped(ctx)))
+				return nil, outcomeUnknown(fmt.Errorf("the command was ordered at index %d, but too few members gave its result: %w", p.index, d.stopped(ctx)))
 			}
 		}
 	})

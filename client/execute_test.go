@@ -37,7 +37,8 @@ func (c *counter) Snapshot(io.Writer) error { return nil }
 func (c *counter) Restore(io.Reader) error  { return nil }
 
 func (c *counter) Apply(cmd app.Command) []byte {
-	if c.applied++; string(cmd.Data) == "flood" {
+	c.applied++
+	if string(cmd.Data) == "flood" {
 		return make([]byte, app.MaxResultSize+1)
 	}
 	return strconv.AppendInt(nil, int64(c.applied), 10)

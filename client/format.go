@@ -36,7 +36,8 @@ func (r receipt) text() []byte {
 func parseReceipt(text string) (r receipt, err error) {
 	p := &parser{rest: text}
 	p.header(receiptHeader)
-	if r.record, err = base64.StdEncoding.Strict().DecodeString(p.field("extra")); err != nil {
+	r.record, err = base64.StdEncoding.Strict().DecodeString(p.field("extra"))
+	if err != nil {
 		p.fail("the entry is not in base64")
 	}
 	r.index = p.number("index")
@@ -125,7 +126,8 @@ func (p *parser) fail(problem string) {
 func (p *parser) next() string {
 	p.line++
 	line, rest, found := strings.Cut(p.rest, "\n")
-	if p.rest = rest; !found {
+	p.rest = rest
+	if !found {
 		p.fail("the text ends before its checkpoint")
 	}
 	return line
@@ -160,7 +162,8 @@ func (p *parser) proof() (proof []ledger.Hash, note []byte) {
 		if err != nil {
 			p.fail(err.Error())
 		}
-		if proof = append(proof, h); len(proof) > mostHashes {
+		proof = append(proof, h)
+		if len(proof) > mostHashes {
 			p.fail("the proof is too long")
 		}
 	}

@@ -22,12 +22,14 @@ func TestPatienceCannotBeStretchedByLateAnswers(t *testing.T) {
 	if p.limit != leastPatience {
 		t.Fatalf("answers just in time stretched it to %v", p.limit)
 	}
-	if p.learn(p.limit+time.Millisecond, time.Millisecond); p.limit > leastPatience+10*time.Millisecond {
+	p.learn(p.limit+time.Millisecond, time.Millisecond)
+	if p.limit > leastPatience+10*time.Millisecond {
 		t.Fatalf("an answer just too late stretched it to %v", p.limit)
 	}
 	p.learn(3*time.Second, 3*time.Second-p.limit)
 	for range 100 {
-		if p.learn(3*time.Second, 0); p.limit < 6*time.Second {
+		p.learn(3*time.Second, 0)
+		if p.limit < 6*time.Second {
 			t.Fatalf("a slow cluster is given %v", p.limit)
 		}
 	}

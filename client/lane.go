@@ -43,26 +43,26 @@ func (s *session) openLane(m *member) *lane {
 	l := &lane{member: m, close: cancel, out: make(chan *atomicbcast.Batch, limit.BatchesInFlight)}
 	l.heard.Store(new(time.Time))
 	s.lanes[m] = l
-	s.client.spawn(func() {
+	s.client.life.spawn(func() {
 		tell := func(r report) {
 			select {
 			case s.reports <- r:
 			case <-ctx.Done():
 			}
 		}
-		tell(report{lane: l, err: l.run(ctx, s.client, tell)})
+		tell(report{lane: l, err: l.run(ctx, s.client.life, tell)})
 	})
 	return l
 }
 
-func (l *lane) run(ctx context.Context, c *Client, tell func(report)) error {
+func (l *lane) run(ctx context.Context, life *lifetime, tell func(report)) error {
 	stream, err := l.member.open(ctx)
 	if err != nil {
 		return err
 	}
 	l.ready.Store(true)
 	// A failed write is left for the reader to report, as a refusal may explain it.
-	c.spawn(func() { _ = l.write(ctx, bufio.NewWriter(stream)) })
+	life.spawn(func() { _ = l.write(ctx, bufio.NewWriter(stream)) })
 	in := bufio.NewReader(stream)
 	for {
 		a, err := l.member.receive(in)
@@ -88,7 +88,8 @@ func (l *lane) write(ctx context.Context, w *bufio.Writer) error {
 		select {
 		case batch := <-l.out:
 			envelope.Body = batch.Bytes()
-			if _, err = envelope.WriteTo(w); err == nil && len(l.out) == 0 {
+			_, err = envelope.WriteTo(w)
+			if err == nil && len(l.out) == 0 {
 				err = w.Flush()
 			}
 			envelope.Body = nil

@@ -87,7 +87,8 @@ func TestNoFalseAcknowledgementIsAccepted(t *testing.T) {
 			defer cancel()
 			for _, m := range cl.Members {
 				m.Lie(onAcknowledgement(func(r *servetest.Response) {
-					if falseAcknowledgements[name](r); told.Add(1) > 3 {
+					falseAcknowledgements[name](r)
+					if told.Add(1) > 3 {
 						cancel()
 					}
 				}))

@@ -4,7 +4,6 @@ import (
 	"bufio"
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"sync"
 	"time"
@@ -28,9 +27,9 @@ const (
 
 // member is the client's way to one member, and what it has seen of it.
 type member struct {
-	client *Client
-	number int
-	seat   cluster.Member
+	directory *directory
+	number    int
+	seat      cluster.Member
 
 	mu sync.Mutex
 	// asked is when the member was first asked something since it last spoke.
@@ -43,7 +42,7 @@ type member struct {
 // open returns a stream, which is reset when ctx ends.
 func (m *member) open(ctx context.Context) (network.Stream, error) {
 	m.ask()
-	stream, err := m.client.host.Open(ctx, m.seat, protocol.ID(wire.ClientProtocol(m.client.present().cluster.ID)))
+	stream, err := m.directory.host.Open(ctx, m.seat, protocol.ID(wire.ClientProtocol(m.directory.present().cluster.ID)))
 	if err != nil {
 		return nil, err
 	}
@@ -52,7 +51,7 @@ func (m *member) open(ctx context.Context) (network.Stream, error) {
 }
 
 func (m *member) connected() bool {
-	return m.client.host.Network().Connectedness(m.seat.PeerID) == network.Connected
+	return m.directory.host.Network().Connectedness(m.seat.PeerID) == network.Connected
 }
 
 // answer is a response with its body.
@@ -73,7 +72,7 @@ func (m *member) call(ctx context.Context, request *wire.ClientRequest) (answer,
 // heed first learns the changes of membership that a response announces, since
 // they say whose signatures count. It turns a refusal into an error.
 func (m *member) heed(ctx context.Context, a answer) (answer, error) {
-	err := m.client.follow(ctx, m, a.GetRosterVersion())
+	err := m.directory.follow(ctx, m, a.GetRosterVersion())
 	if r := a.GetRefusal(); r != nil {
 		err = refusalError{r}
 	}
@@ -199,27 +198,4 @@ func describe(err error) string {
 		return errSlow.Error()
 	}
 	return printable(err.Error())
-}
-
-// stopped explains why ctx ended. For a deadline it names the members at fault.
-func (c *Client) stopped(ctx context.Context) error {
-	if !errors.Is(ctx.Err(), context.DeadlineExceeded) {
-		return context.Cause(ctx)
-	}
-	return c.timedOut()
-}
-
-func (c *Client) timedOut() error {
-	p := c.present()
-	e := &TimeoutError{needed: p.quorum(), members: len(p.members)}
-	for _, m := range p.members {
-		unreachable, detail := m.trouble()
-		if unreachable {
-			e.Unreachable = append(e.Unreachable, m.number)
-		}
-		if detail != "" {
-			e.details = append(e.details, fmt.Sprintf("member %d: %s", m.number, detail))
-		}
-	}
-	return e
 }

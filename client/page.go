@@ -34,7 +34,8 @@ func verifyPage(checkpoint ledger.Checkpoint, response *wire.ReadResponse, body 
 		if err != nil {
 			return nil, err
 		}
-		if leaves, body = append(leaves, batch.Leaves()...), rest; len(leaves) > wire.MaxPageEntries {
+		leaves, body = append(leaves, batch.Leaves()...), rest
+		if len(leaves) > wire.MaxPageEntries {
 			return nil, fmt.Errorf("a page of more than %d entries", wire.MaxPageEntries)
 		}
 		if name == "" || key != batch.Session.Client {

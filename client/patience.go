@@ -37,7 +37,8 @@ func newPatience(least time.Duration) patience { return patience{least: least, l
 func (p *patience) learn(wait, confirmed time.Duration) {
 	p.limit = max(p.limit, min(p.limit+headroom*confirmed, headroom*wait, mostPatience))
 	p.longest = max(p.longest, wait)
-	if p.waits++; p.waits == calmWaits {
+	p.waits++
+	if p.waits == calmWaits {
 		p.limit = min(p.limit, max(headroom*p.longest, p.least))
 		p.longest, p.waits = 0, 0
 	}

@@ -20,15 +20,15 @@ type Prepared []byte
 // side or not at all. There may be 8,192, in MaxMessageSize counting 3 bytes more
 // for each but the first.
 func (c *Client) Prepare(ctx context.Context, kind Kind, data ...[]byte) (Prepared, error) {
-	if err := errors.Join(checkSizes(data), c.mayWrite(ctx, atomicbcast.Kind(kind))); err != nil {
+	if err := errors.Join(checkSizes(data), c.identity.mayWrite(ctx, c.directory, atomicbcast.Kind(kind))); err != nil {
 		return nil, err
 	}
-	size, err := c.recentSize(ctx)
+	size, err := recentSize(ctx, c.directory)
 	if err != nil {
 		return nil, err
 	}
-	header := atomicbcast.BatchHeader{Session: c.newIdentity(size), Kind: atomicbcast.Kind(kind)}
-	batch, err := atomicbcast.NewBatch(c.present().cluster.ID, header, data, c.sign)
+	header := atomicbcast.BatchHeader{Session: c.identity.newSessionID(size), Kind: atomicbcast.Kind(kind)}
+	batch, err := atomicbcast.NewBatch(c.directory.present().cluster.ID, header, data, c.identity.sign)
 	if err != nil {
 		return nil, err
 	}
@@ -70,7 +70,7 @@ func (c *Client) execute(ctx context.Context, command Prepared, kind Kind) ([]by
 		return nil, outcomeUnknown(err)
 	}
 	defer c.commands.leave()
-	return c.result(ctx, p)
+	return fetchResult(ctx, c.directory, p)
 }
 
 func (c *Client) place(ctx context.Context, prepared Prepared, kind Kind) (placement, error) {
@@ -81,14 +81,14 @@ func (c *Client) place(ctx context.Context, prepared Prepared, kind Kind) (place
 		return placement{}, err
 	case Kind(batch.Kind) != kind || batch.Sequence != 0:
 		return placement{}, fmt.Errorf("the bytes are not a prepared %s", kind)
-	case batch.Session.Client != c.public || !batch.Authentic(c.present().cluster.ID):
+	case batch.Session.Client != c.identity.public || !batch.Authentic(c.directory.present().cluster.ID):
 		return placement{}, fmt.Errorf("the %s was prepared for another key or cluster, or has been changed", kind)
 	}
 	if err := c.commands.enter(ctx); err != nil {
 		return placement{}, err
 	}
 	defer c.commands.leave()
-	s := c.newSession(ctx, batch.Kind)
+	s := newSession(ctx, c, batch.Kind)
 	defer s.cancel()
 	placed := make(chan placement, 1)
 	s.launch(batch, []chan<- placement{placed})

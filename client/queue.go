@@ -18,25 +18,25 @@ type placement struct {
 	sequence, index uint64
 }
 
-// draft is a batch in the making.
-type draft struct {
+// openBatch is a batch in the making.
+type openBatch struct {
 	data []byte
 	ends []int
 	// waiters has one channel for each message, or none at all.
 	waiters []chan<- placement
 }
 
-// queue hands messages from callers to a session. It swaps two drafts, so a
+// queue hands messages from callers to a session. It swaps two open batches, so a
 // steady stream allocates nothing here.
 type queue struct {
-	// limit is the size of a full draft.
+	// limit is the size of a full batch.
 	limit int
-	// stirred tells the session that the draft is no longer empty, or is full.
+	// stirred tells the session that the open batch is no longer empty, or is full.
 	stirred chan struct{}
 
-	mu    sync.Mutex
-	draft draft
-	full  bool
+	mu   sync.Mutex
+	open openBatch
+	full bool
 	// added and acknowledged count messages.
 	added, acknowledged uint64
 	// changed, if anybody waits, is closed when there is room or progress.
@@ -44,12 +44,12 @@ type queue struct {
 	err     error
 }
 
-// add copies a message into the draft. It blocks while the draft is full.
+// add copies a message into the open batch. It blocks while the open batch is full.
 func (q *queue) add(ctx context.Context, message []byte, waiter chan<- placement) error {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	for q.err == nil && len(q.draft.ends) > 0 &&
-		(len(q.draft.data)+len(message) > q.limit || len(q.draft.ends) == limit.BatchMessages) {
+	for q.err == nil && len(q.open.ends) > 0 &&
+		(len(q.open.data)+len(message) > q.limit || len(q.open.ends) == limit.BatchMessages) {
 		q.full = true
 		q.stir()
 		if err := q.wait(ctx); err != nil {
@@ -59,12 +59,13 @@ func (q *queue) add(ctx context.Context, message []byte, waiter chan<- placement
 	if q.err != nil {
 		return q.err
 	}
-	q.draft.data = append(q.draft.data, message...)
-	q.draft.ends = append(q.draft.ends, len(q.draft.data))
+	q.open.data = append(q.open.data, message...)
+	q.open.ends = append(q.open.ends, len(q.open.data))
 	if waiter != nil {
-		q.draft.waiters = append(q.draft.waiters, waiter)
+		q.open.waiters = append(q.open.waiters, waiter)
 	}
-	if q.added++; len(q.draft.ends) == 1 {
+	q.added++
+	if len(q.open.ends) == 1 {
 		q.stir()
 	}
 	return nil
@@ -85,19 +86,19 @@ func (q *queue) flush(ctx context.Context) error {
 	return nil
 }
 
-// state reports whether the draft holds anything, and whether it takes no more.
+// state reports whether the open batch holds anything, and whether it takes no more.
 func (q *queue) state() (waiting, full bool) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	return len(q.draft.ends) > 0, q.full
+	return len(q.open.ends) > 0, q.full
 }
 
-// swap takes the draft, and leaves the memory of a spent one.
-func (q *queue) swap(spent draft) draft {
+// swap takes the open batch, and leaves the memory of a spent one.
+func (q *queue) swap(spent openBatch) openBatch {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	taken := q.draft
-	q.draft, q.full = draft{data: spent.data[:0], ends: spent.ends[:0]}, false
+	taken := q.open
+	q.open, q.full = openBatch{data: spent.data[:0], ends: spent.ends[:0]}, false
 	q.announce()
 	return taken
 }
@@ -113,7 +114,8 @@ func (q *queue) acknowledge(count int) {
 func (q *queue) fail(err error) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if q.err = err; q.acknowledged < q.added {
+	q.err = err
+	if q.acknowledged < q.added {
 		q.err = outcomeUnknown(err)
 	}
 	q.announce()

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/pawl-bft/pawl/client/internal/heads"
 	"github.com/pawl-bft/pawl/internal/format/ledger"
 	"github.com/pawl-bft/pawl/internal/format/wire"
 )
@@ -54,7 +55,8 @@ func (c *Client) ReadPages(ctx context.Context, options ReadOptions) iter.Seq2[[
 		err := r.begin(ctx)
 		for err == nil && r.next < r.end {
 			var page []Entry
-			if page, err = r.fetch(ctx); len(page) > 0 && !yield(page, nil) {
+			page, err = r.fetch(ctx)
+			if len(page) > 0 && !yield(page, nil) {
 				return
 			}
 		}
@@ -82,23 +84,31 @@ var errBehind = fmt.Errorf("%w: it does not have the entry yet", errSlow)
 
 func (r *reader) begin(ctx context.Context) (err error) {
 	c := r.client
-	if err := c.mayRead(ctx); err != nil {
+	if err := c.identity.mayRead(ctx, c.directory); err != nil {
 		return err
 	}
 	if r.options.Member != 0 {
-		if r.only, err = c.find(ctx, r.options.Member); err != nil {
+		r.only, err = c.directory.find(ctx, r.options.Member)
+		if err != nil {
 			return err
 		}
 	}
 	if r.options.Follow {
 		return nil
 	}
-	head, err := c.survey(ctx, r.only != nil, true)
+	mode := heads.Newest
+	if r.only != nil {
+		mode = heads.OneCopy
+	}
+	head, err := pollHeads(ctx, c.directory, mode)
 	r.known, r.end = head.Checkpoint, head.Size
 	if err == nil && r.only != nil && r.next >= r.end {
 		// Even an empty copy must be that member's word.
-		err = c.askAny(ctx, r.only, nil, func(ctx context.Context, m *member) error {
-			_, err := c.head(ctx, m, false)
+		err = c.directory.askAny(ctx, r.only, nil, func(ctx context.Context, m *member) error {
+			a, err := m.head(ctx, &wire.HeadRequest{})
+			if a != nil {
+				return nil
+			}
 			return err
 		})
 	}
@@ -108,7 +118,7 @@ func (r *reader) begin(ctx context.Context) (err error) {
 // fetch returns the next page, which is empty if there is nothing new.
 func (r *reader) fetch(ctx context.Context) (page []Entry, err error) {
 	asked := time.Now()
-	err = r.client.askAny(ctx, r.only, r.sources, func(ctx context.Context, m *member) (err error) {
+	err = r.client.directory.askAny(ctx, r.only, r.sources, func(ctx context.Context, m *member) (err error) {
 		if m != r.source {
 			r.source, r.since = m, time.Now()
 		}
@@ -139,7 +149,7 @@ func (r *reader) fetch(ctx context.Context) (page []Entry, err error) {
 // sources orders the members for the next page. A reader stays with none for
 // long, since it cannot tell that one is holding entries back.
 func (r *reader) sources() []*member {
-	members := r.client.inTurn(r.source)
+	members := r.client.directory.inTurn(r.source)
 	if i := slices.Index(members, r.source); i >= 0 && time.Since(r.since) < wire.Poll {
 		members = slices.Insert(slices.Delete(members, i, i+1), 0, r.source)
 	}
@@ -157,7 +167,7 @@ func (r *reader) ask(ctx context.Context, m *member) ([]Entry, error) {
 	case len(a.body) == 0:
 		return nil, nil
 	}
-	checkpoint, err := r.client.open(response.GetCheckpoint())
+	checkpoint, err := m.believeOrProve(ctx, response.GetCheckpoint())
 	if err != nil {
 		return nil, err
 	}

@@ -34,7 +34,8 @@ func TestFollowResumesAcrossMembers(t *testing.T) {
 		if entry.Index != next {
 			t.Fatalf("followed to index %d, want %d", entry.Index, next)
 		}
-		if next++; next == 5 {
+		next++
+		if next == 5 {
 			return
 		}
 		if next > 1 {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/pawl-bft/pawl/client/internal/heads"
 	"github.com/pawl-bft/pawl/internal/format/ledger"
 	"github.com/pawl-bft/pawl/internal/format/wire"
 )
@@ -12,11 +13,11 @@ import (
 // Receipt returns the proof that an entry stands at index, as text that holds the
 // entry too. Verifier.Receipt checks it without the cluster.
 func (c *Client) Receipt(ctx context.Context, index uint64) ([]byte, error) {
-	if err := c.mayRead(ctx); err != nil {
+	if err := c.identity.mayRead(ctx, c.directory); err != nil {
 		return nil, err
 	}
-	if index >= c.newest.size() {
-		head, err := c.survey(ctx, true, true)
+	if index >= c.directory.present().trust.Newest().Size {
+		head, err := pollHeadsUpTo(ctx, c.directory, heads.Available, min(index, ledger.MaxSize)+1)
 		if err != nil {
 			return nil, err
 		}
@@ -26,12 +27,12 @@ func (c *Client) Receipt(ctx context.Context, index uint64) ([]byte, error) {
 	}
 	var text []byte
 	request := &wire.ClientRequest{Call: &wire.ClientRequest_Receipt{Receipt: &wire.ReceiptRequest{Index: index}}}
-	err := c.askAny(ctx, nil, nil, func(ctx context.Context, m *member) error {
+	err := c.directory.askAny(ctx, nil, nil, func(ctx context.Context, m *member) error {
 		a, err := m.call(ctx, request)
 		if err != nil {
 			return err
 		}
-		checkpoint, err := c.open(a.GetReceipt().GetCheckpoint())
+		checkpoint, err := m.believeOrProve(ctx, a.GetReceipt().GetCheckpoint())
 		if err != nil {
 			return err
 		}
@@ -39,7 +40,7 @@ func (c *Client) Receipt(ctx context.Context, index uint64) ([]byte, error) {
 		if err != nil {
 			return falseAnswer(err)
 		}
-		candidate := c.present().attach(checkpoint.Size, receipt{record: a.body, index: index, proof: proof, note: checkpoint.Note}.text())
+		candidate := c.directory.present().attach(checkpoint.Size, receipt{record: a.body, index: index, proof: proof, note: checkpoint.Note}.text())
 		if _, _, err := c.Verifier().Receipt(candidate); err != nil {
 			return falseAnswer(err)
 		}
@@ -52,10 +53,10 @@ func (c *Client) Receipt(ctx context.Context, index uint64) ([]byte, error) {
 // ConsistencyProof returns the newest checkpoint with the proof that it extends
 // older, as text. Verifier.Consistency checks it without the cluster.
 func (c *Client) ConsistencyProof(ctx context.Context, older Checkpoint) ([]byte, error) {
-	if err := c.mayRead(ctx); err != nil {
+	if err := c.identity.mayRead(ctx, c.directory); err != nil {
 		return nil, err
 	}
-	newer, err := c.survey(ctx, true, true)
+	newer, err := pollHeads(ctx, c.directory, heads.Available)
 	switch {
 	case err != nil:
 		return nil, err
@@ -64,8 +65,8 @@ func (c *Client) ConsistencyProof(ctx context.Context, older Checkpoint) ([]byte
 	}
 	var text []byte
 	failed := map[int]bool{}
-	request := &wire.ClientRequest{Call: &wire.ClientRequest_Consistency{Consistency: &wire.ConsistencyRequest{Older: older.Size, Newer: newer.Size}}}
-	err = c.askAny(ctx, nil, nil, func(ctx context.Context, m *member) error {
+	request := consistencyRequest(older.Size, newer.Size)
+	err = c.directory.askAny(ctx, nil, nil, func(ctx context.Context, m *member) error {
 		a, err := m.call(ctx, request)
 		if err != nil {
 			return err
@@ -75,11 +76,14 @@ func (c *Client) ConsistencyProof(ctx context.Context, older Checkpoint) ([]byte
 			err = newer.VerifyExtends(ledger.Checkpoint{Size: older.Size, Root: older.Root}, proof)
 		}
 		if err == nil {
-			text = c.present().attach(newer.Size, consistency{older: older.Size, proof: proof, note: newer.Note}.text())
-		} else if failed[m.number] = true; len(failed) < c.present().quorum() {
+			text = c.directory.present().attach(newer.Size, consistency{older: older.Size, proof: proof, note: newer.Note}.text())
+			return nil
+		}
+		failed[m.number] = true
+		if len(failed) < c.directory.present().vouchers() {
 			return errors.New("its proof does not lead from the older checkpoint")
 		}
-		// Once a quorum has failed, a correct member has, and the fault is older's.
+		// Once f+1 have failed, a correct member has, and the fault is older's.
 		return nil
 	})
 	if err == nil && text == nil {

@@ -2,8 +2,6 @@ package client
 
 import (
 	"context"
-	"crypto/rand"
-	"encoding/binary"
 	"errors"
 	"time"
 
@@ -15,7 +13,7 @@ const (
 	// safeIdle is too short for the members to forget a session. That takes
 	// limit.Sessions other sessions, and a signature check for each.
 	safeIdle = time.Second
-	// linger, for each batch in flight, is how long a draft waits for more
+	// linger, for each batch in flight, is how long an open batch waits for more
 	// messages. So a lone message leaves at once and a stream packs large batches.
 	linger = 500 * time.Microsecond
 )
@@ -23,8 +21,9 @@ const (
 // session orders one sequence of messages exactly once. Callers touch only its
 // queue. One goroutine owns the rest, and seals, steers and verifies.
 type session struct {
-	client *Client
-	kind   atomicbcast.Kind
+	client    *Client
+	directory *directory
+	kind      atomicbcast.Kind
 	// acknowledged may be nil.
 	acknowledged func(first uint64, count int)
 	queue        queue
@@ -37,7 +36,7 @@ type session struct {
 	sequence uint64
 	// lastIndex is that of the latest acknowledged batch.
 	lastIndex uint64
-	spent     draft
+	spent     openBatch
 	messages  [][]byte
 	sealed    time.Time
 
@@ -58,31 +57,32 @@ type flight struct {
 }
 
 // newSession returns a session that ends with ctx. Call start next.
-func (c *Client) newSession(ctx context.Context, kind atomicbcast.Kind) *session {
+func newSession(ctx context.Context, c *Client, kind atomicbcast.Kind) *session {
 	s := &session{
-		client:   c,
-		kind:     kind,
-		queue:    queue{limit: min(batchBytes, c.window/4), stirred: make(chan struct{}, 1)},
-		done:     make(chan struct{}),
-		reports:  make(chan report),
-		steering: newSteering(),
+		client:    c,
+		directory: c.directory,
+		kind:      kind,
+		queue:     queue{limit: min(batchBytes, c.window/4), stirred: make(chan struct{}, 1)},
+		done:      make(chan struct{}),
+		reports:   make(chan report),
+		steering:  newSteering(),
 	}
-	s.ctx, s.cancel = c.bind(ctx)
+	s.ctx, s.cancel = c.life.bind(ctx)
 	return s
 }
 
 func (s *session) start() *session {
-	s.client.spawn(func() {
+	s.client.life.spawn(func() {
 		defer close(s.done)
 		defer s.cancel()
 		err := s.run()
-		s.queue.fail(s.refusals.explain(s.client.present(), err))
+		s.queue.fail(s.refusals.explain(s.directory.present(), err))
 	})
 	return s
 }
 
 func (s *session) run() error {
-	if err := s.client.mayWrite(s.ctx, s.kind); err != nil && len(s.flights) == 0 {
+	if err := s.client.identity.mayWrite(s.ctx, s.directory, s.kind); err != nil && len(s.flights) == 0 {
 		return unsentError{err}
 	}
 	timer := time.NewTimer(0)
@@ -95,11 +95,12 @@ func (s *session) run() error {
 		if len(s.flights) > 0 {
 			giveUp := later(s.progress, s.flights[0].sealed).Add(s.client.timeout)
 			if time.Now().After(giveUp) {
-				return s.client.timedOut()
+				return s.directory.timedOut()
 			}
 			wake = sooner(sooner(wake, giveUp), s.steer())
 		}
-		if timer.Stop(); !wake.IsZero() {
+		timer.Stop()
+		if !wake.IsZero() {
 			timer.Reset(time.Until(wake))
 		}
 		select {
@@ -110,12 +111,12 @@ func (s *session) run() error {
 		case <-s.queue.stirred:
 		case <-timer.C:
 		case <-s.ctx.Done():
-			return s.client.stopped(s.ctx)
+			return s.directory.stopped(s.ctx)
 		}
 	}
 }
 
-// seal turns the draft into a batch if it is due, or else says when it will be.
+// seal signs the open batch if it is due, or else says when it will be.
 func (s *session) seal() (due time.Time, err error) {
 	waiting, full := s.queue.state()
 	if !waiting || len(s.flights) == limit.BatchesInFlight || s.bytes >= s.client.window || s.moving() {
@@ -129,21 +130,21 @@ func (s *session) seal() (due time.Time, err error) {
 			return time.Time{}, err
 		}
 	}
-	d := s.queue.swap(s.spent)
-	s.spent, s.messages = d, s.messages[:0]
+	taken := s.queue.swap(s.spent)
+	s.spent, s.messages = taken, s.messages[:0]
 	start := 0
-	for _, end := range d.ends {
-		s.messages, start = append(s.messages, d.data[start:end]), end
+	for _, end := range taken.ends {
+		s.messages, start = append(s.messages, taken.data[start:end]), end
 	}
 	header := atomicbcast.BatchHeader{Session: s.id, Kind: s.kind, Sequence: s.sequence, Acknowledged: s.sequence}
 	if len(s.flights) > 0 {
 		header.Acknowledged = s.flights[0].batch.Sequence
 	}
-	batch, err := atomicbcast.NewBatch(s.client.present().cluster.ID, header, s.messages, s.client.sign)
+	batch, err := atomicbcast.NewBatch(s.directory.present().cluster.ID, header, s.messages, s.client.identity.sign)
 	if err != nil {
 		return time.Time{}, err
 	}
-	s.launch(batch, d.waiters)
+	s.launch(batch, taken.waiters)
 	return time.Time{}, nil
 }
 
@@ -157,21 +158,15 @@ func (s *session) launch(batch *atomicbcast.Batch, waiters []chan<- placement) {
 // renew takes a new identity if the session has none, or if the log has grown so
 // far that the members may soon forget it. Nothing is in flight.
 func (s *session) renew() error {
-	size, err := s.client.recentSize(s.ctx)
+	size, err := recentSize(s.ctx, s.directory)
 	if err != nil || (s.sequence > 0 && size-s.lastIndex < limit.Sessions/2) {
 		return err
 	}
-	s.id, s.sequence = s.client.newIdentity(size), 0
+	s.id, s.sequence = s.client.identity.newSessionID(size), 0
 	for _, l := range s.lanes {
 		s.drop(l)
 	}
 	return nil
-}
-
-func (c *Client) newIdentity(since uint64) atomicbcast.Session {
-	var nonce [8]byte
-	_, _ = rand.Read(nonce[:]) // never fails
-	return atomicbcast.Session{Client: c.public, Nonce: binary.BigEndian.Uint64(nonce[:]), Since: since}
 }
 
 // hear acts on a lane's report. An error ends the session.
@@ -180,7 +175,8 @@ func (s *session) hear(r report) error {
 		return nil
 	}
 	if r.err == nil {
-		if r.err = s.accept(r.lane, r.response); r.err == nil {
+		r.err = s.accept(r.lane, r.response)
+		if r.err == nil {
 			return nil
 		}
 	}
@@ -192,7 +188,7 @@ func (s *session) hear(r report) error {
 		s.refusals.note(r.lane.member, r.err)
 		s.resting[r.lane.member] = time.Now().Add(retryPause)
 	}
-	return s.refusals.verdict(s.client.present())
+	return s.refusals.verdict(s.directory.present())
 }
 
 func later(a, b time.Time) time.Time {

@@ -64,11 +64,11 @@ type MemberStatus struct {
 
 // Status asks every member at once. One that fails is reported as such.
 func (c *Client) Status(ctx context.Context) Status {
-	ctx, unbind := c.bound(ctx)
+	ctx, unbind := c.life.withTimeout(ctx)
 	defer unbind()
 	for {
-		p := c.present()
-		status := Status{Members: make([]MemberStatus, len(p.members)), Needed: p.quorum(), RosterVersion: p.latest().Version, Removed: p.cluster.Chain.Removed()}
+		p := c.directory.present()
+		status := Status{Members: make([]MemberStatus, len(p.members)), Needed: p.vouchers(), RosterVersion: p.latest().Version, Removed: p.cluster.Chain.Removed()}
 		round, cancel := context.WithTimeout(ctx, statusPatience)
 		var all sync.WaitGroup
 		for i, m := range p.members {
@@ -76,7 +76,7 @@ func (c *Client) Status(ctx context.Context) Status {
 		}
 		all.Wait()
 		cancel()
-		if c.present() == p {
+		if c.directory.present() == p {
 			return status
 		}
 	}

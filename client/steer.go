@@ -13,7 +13,7 @@ type steering struct {
 	hint int
 	// resting holds members that have just failed, until they may be tried again.
 	resting map[*member]time.Time
-	scout   scout
+	probe   rateProbe
 
 	// gap is the patience between acknowledgements, and backlog that for one
 	// batch from start to end.
@@ -21,7 +21,7 @@ type steering struct {
 	// moves and refusals are counted since the last acknowledgement.
 	moves     int
 	firstMove time.Time
-	refusals  tally
+	refusals  refusalSet
 }
 
 func newSteering() steering {
@@ -30,7 +30,7 @@ func newSteering() steering {
 		resting:  map[*member]time.Time{},
 		gap:      newPatience(leastPatience),
 		backlog:  newPatience(leastBacklogPatience),
-		refusals: tally{},
+		refusals: refusalSet{},
 	}
 }
 
@@ -38,7 +38,7 @@ func newSteering() steering {
 // is overdue. It returns when to look again.
 func (s *session) steer() time.Time {
 	for m, l := range s.lanes {
-		if !s.client.present().has(m) {
+		if !s.directory.present().has(m) {
 			s.drop(l)
 		}
 	}
@@ -47,7 +47,8 @@ func (s *session) steer() time.Time {
 		s.active.member.blame(errSlow)
 		s.active = nil
 		now := time.Now()
-		if s.moves++; s.moves == 1 {
+		s.moves++
+		if s.moves == 1 {
 			s.firstMove = now
 		}
 		for _, f := range s.flights {
@@ -55,7 +56,7 @@ func (s *session) steer() time.Time {
 		}
 	}
 	if s.active == nil {
-		for _, m := range s.client.inTurn(s.last) {
+		for _, m := range s.directory.inTurn(s.last) {
 			if time.Now().After(s.resting[m]) {
 				s.choose(m)
 				break
@@ -73,7 +74,7 @@ func (s *session) steer() time.Time {
 func (s *session) deadline() time.Time {
 	// Each fruitless tour of the members doubles the wait.
 	const mostDoublings = 4
-	doublings := min(s.moves/len(s.client.present().members), mostDoublings)
+	doublings := min(s.moves/len(s.directory.present().members), mostDoublings)
 	given := later(s.flights[0].sealed, s.chosen)
 	waiting := later(given, s.progress)
 	silence := max(leastPatience, s.gap.limit/4)
@@ -89,10 +90,11 @@ func (s *session) deadline() time.Time {
 // its proposal under one signature. It never waits for a connection.
 func (s *session) followHint() {
 	hint := s.hint
-	if s.hint = 0; hint == 0 || s.active == nil || s.active.member.number == hint {
+	s.hint = 0
+	if hint == 0 || s.active == nil || s.active.member.number == hint {
 		return
 	}
-	switch m := s.client.present().member(hint); {
+	switch m := s.directory.present().member(hint); {
 	case m == nil || m.avoided():
 	case m.connected():
 		s.choose(m)

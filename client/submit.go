@@ -3,6 +3,7 @@ package client
 import (
 	"context"
 	"fmt"
+	"sync"
 
 	"github.com/pawl-bft/pawl/atomicbcast"
 )
@@ -15,18 +16,24 @@ func (c *Client) Submit(ctx context.Context, message []byte) (uint64, error) {
 	if err := checkSize(message); err != nil {
 		return 0, err
 	}
-	p, err := c.sharedSession().submit(ctx, message)
+	p, err := c.submits.get(c).submit(ctx, message)
 	return p.index, err
 }
 
-// sharedSession replaces a session that has failed.
-func (c *Client) sharedSession() *session {
-	c.sharing.Lock()
-	defer c.sharing.Unlock()
-	if c.shared == nil || c.shared.queue.failure() != nil {
-		c.shared = c.newSession(context.Background(), atomicbcast.Plain).start()
+// sharedSession is the one session that serves every call of Submit.
+type sharedSession struct {
+	mu      sync.Mutex
+	session *session
+}
+
+// get starts the session, or replaces one that has failed.
+func (s *sharedSession) get(c *Client) *session {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.session == nil || s.session.queue.failure() != nil {
+		s.session = newSession(context.Background(), c, atomicbcast.Plain).start()
 	}
-	return c.shared
+	return s.session
 }
 
 func (s *session) submit(ctx context.Context, message []byte) (placement, error) {
@@ -48,7 +55,7 @@ func (s *session) await(ctx context.Context, placed <-chan placement) (placement
 	case <-s.done:
 		err = s.queue.failure()
 	case <-ctx.Done():
-		err = s.client.stopped(ctx)
+		err = s.directory.stopped(ctx)
 	}
 	select {
 	case p := <-placed:
@@ -81,7 +88,7 @@ type Pipeline struct {
 // close the client.
 func (c *Client) Pipeline(ctx context.Context, acknowledged func(first uint64, count int)) *Pipeline {
 	ctx, abort := context.WithCancelCause(ctx)
-	s := c.newSession(ctx, atomicbcast.Plain)
+	s := newSession(ctx, c, atomicbcast.Plain)
 	s.acknowledged = acknowledged
 	return &Pipeline{session: s.start(), abort: abort}
 }

@@ -41,7 +41,8 @@ func TestConcurrentSubmitsEachGetTheirOwnIndex(t *testing.T) {
 	for i := range messages {
 		all.Go(func() {
 			var err error
-			if indexes[i], err = c.Submit(t.Context(), messages[i]); err != nil {
+			indexes[i], err = c.Submit(t.Context(), messages[i])
+			if err != nil {
 				t.Error(err)
 			}
 		})
@@ -203,7 +204,8 @@ func TestAnUnlistedKeyIsRefused(t *testing.T) {
 	cl := start(t)
 	c := openAs(t, cl, newKeyFile(t))
 	_, err := c.Submit(t.Context(), nil)
-	if wantError(t, err, client.ErrNotAllowed); errors.Is(err, client.ErrOutcomeUnknown) {
+	wantError(t, err, client.ErrNotAllowed)
+	if errors.Is(err, client.ErrOutcomeUnknown) {
 		t.Errorf("nothing was sent, yet: %v", err)
 	}
 	wantError(t, readError(t, c, client.ReadOptions{}), client.ErrNotAllowed)

@@ -28,8 +28,8 @@ func newView(c *cluster.Cluster) view {
 
 func (v view) latest() *roster.Roster { return v.cluster.Chain.Latest() }
 
-// quorum is f+1: enough of the present members to include a correct one.
-func (v view) quorum() int { return v.latest().Vouchers() }
+// vouchers is f+1: enough of the present members to include a correct one.
+func (v view) vouchers() int { return v.latest().Vouchers() }
 
 // extend returns the view after an encoded handover, which may be known already.
 func (v view) extend(encoded []byte) (view, error) {

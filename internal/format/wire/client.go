@@ -32,6 +32,9 @@ const (
 	Heartbeat = 100 * time.Millisecond
 	// Poll is how long a member waits for the log to grow before it answers a read.
 	Poll = time.Second
+	// Settle is how long a member waits for a checkpoint that covers all that it has
+	// signed, before it answers that it is unsettled.
+	Settle = 250 * time.Millisecond
 
 	pageLengthSize = 4
 )

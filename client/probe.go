@@ -3,18 +3,18 @@ package client
 import "time"
 
 const (
-	// stint is how long a member's rate is measured, and survey how long it is
-	// remembered.
-	stint  = time.Second
-	survey = 2 * time.Minute
+	// trialTime is how long a member's rate is measured, and rateMemory how long it
+	// is remembered.
+	trialTime  = time.Second
+	rateMemory = 2 * time.Minute
 	// betterBy keeps noise from moving a session.
 	betterBy = 1.3
 )
 
-// scout gets a busy session away from a member that is slow, but never overdue. A
-// client cannot tell that from a slow cluster except by trying, so while batches
+// rateProbe gets a busy session away from a member that is slow, but never overdue.
+// A client cannot tell that from a slow cluster except by trying, so while batches
 // take long it tries f+1 members, of which one is correct, and keeps the quickest.
-type scout struct {
+type rateProbe struct {
 	// member has had bytes acknowledged since began.
 	member *member
 	began  time.Time
@@ -26,13 +26,14 @@ type scout struct {
 	next *member
 }
 
-// measure counts a batch that m was given, and reports whether a stint is over.
-func (s *scout) measure(m *member, bytes int, now time.Time) (over bool) {
-	// Acknowledgements come in bursts. The one that ends a stint begins the next.
+// measure counts a batch that m was given, and reports whether a trial is over.
+func (s *rateProbe) measure(m *member, bytes int, now time.Time) (over bool) {
+	// Acknowledgements come in bursts. The one that ends a trial begins the next.
 	took := now.Sub(s.began)
-	if over = m == s.member && took >= stint && s.next == nil; over {
+	over = m == s.member && took >= trialTime && s.next == nil
+	if over {
 		if now.After(s.expires) {
-			s.rates, s.expires = map[*member]float64{}, now.Add(survey)
+			s.rates, s.expires = map[*member]float64{}, now.Add(rateMemory)
 		}
 		s.rates[m] = float64(s.bytes) / took.Seconds()
 	}
@@ -44,7 +45,7 @@ func (s *scout) measure(m *member, bytes int, now time.Time) (over bool) {
 }
 
 // consider sets next, if one of the members is worth a move.
-func (s *scout) consider(members []*member, enough int) {
+func (s *rateProbe) consider(members []*member, enough int) {
 	best := betterBy * s.rates[s.member]
 	for _, m := range members {
 		rate, tried := s.rates[m]
@@ -63,22 +64,23 @@ func (s *scout) consider(members []*member, enough int) {
 // review takes note of an acknowledged batch.
 func (s *session) review(f *flight) {
 	now := time.Now()
-	if s.active == nil || !s.scout.measure(s.active.member, len(f.batch.Bytes()), now) {
+	if s.active == nil || !s.probe.measure(s.active.member, len(f.batch.Bytes()), now) {
 		return
 	}
 	if len(s.flights) > 1 && now.Sub(f.sealed) > leastPatience {
-		s.scout.consider(s.client.inTurn(s.active.member), s.client.present().quorum())
+		s.probe.consider(s.directory.inTurn(s.active.member), s.directory.present().vouchers())
 	}
 }
 
 // moving reports whether new batches must wait for those in flight, and makes the
 // move when they have landed.
 func (s *session) moving() bool {
-	if m := s.scout.next; m != nil && len(s.flights) == 0 {
-		if s.scout.next = nil; s.client.present().has(m) {
+	if m := s.probe.next; m != nil && len(s.flights) == 0 {
+		s.probe.next = nil
+		if s.directory.present().has(m) {
 			s.hint = 0
 			s.choose(m)
 		}
 	}
-	return s.scout.next != nil
+	return s.probe.next != nil
 }
