@@ -160,12 +160,6 @@ func CheckMembers(members []Member) error {
 // F is how many members may be faulty.
 func (c *Cluster) F() int { return consensus.Faults(len(c.Members)) }
 
-// Quorum is n-f: how many members it takes to order a message.
-func (c *Cluster) Quorum() int { return len(c.Members) - c.F() }
-
-// Vouchers is f+1: how many members must say a thing for a client to believe it.
-func (c *Cluster) Vouchers() int { return c.F() + 1 }
-
 // Member finds a member by its number.
 func (c *Cluster) Member(number int) (Member, bool) {
 	i := slices.IndexFunc(c.Members, func(m Member) bool { return m.Number == number })
@@ -173,24 +167,6 @@ func (c *Cluster) Member(number int) (Member, bool) {
 		return Member{}, false
 	}
 	return c.Members[i], true
-}
-
-// Numbers returns the members' numbers in rising order.
-func (c *Cluster) Numbers() []int {
-	numbers := make([]int, len(c.Members))
-	for i, m := range c.Members {
-		numbers[i] = m.Number
-	}
-	return numbers
-}
-
-// Keys returns each member's node key by its number.
-func (c *Cluster) Keys() map[int]ed25519.PublicKey {
-	keys := make(map[int]ed25519.PublicKey, len(c.Members))
-	for _, m := range c.Members {
-		keys[m.Number] = m.Key
-	}
-	return keys
 }
 
 // canonical returns the bytes that the id is a hash of. Every number takes eight

@@ -30,8 +30,12 @@ func TestExampleKeepsItsID(t *testing.T) {
 	if got := hex.EncodeToString(c.ID[:]); got != "82289671ebff999d380405be7b94d2e180cc897a9769f60e730923f29ee8d0c0" {
 		t.Errorf("id %s", got)
 	}
-	if c.F() != 1 || c.Quorum() != 2 || c.Vouchers() != 2 || !slices.Equal(c.Numbers(), []int{1, 2, 3}) {
-		t.Errorf("f %d, quorum %d, vouchers %d, numbers %v", c.F(), c.Quorum(), c.Vouchers(), c.Numbers())
+	var numbers []int
+	for _, m := range c.Members {
+		numbers = append(numbers, m.Number)
+	}
+	if vouchers := c.Chain.Latest().Vouchers(); c.F() != 1 || vouchers != 2 || !slices.Equal(numbers, []int{1, 2, 3}) {
+		t.Errorf("f %d, vouchers %d, numbers %v", c.F(), vouchers, numbers)
 	}
 	listed, other := roster.Key(c.Writers.Keys()[0]), roster.Key(c.Members[0].Key)
 	if !c.Writers.Allows(listed) || c.Writers.Allows(other) || !c.Readers.Allows(other) {

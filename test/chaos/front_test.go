@@ -49,8 +49,8 @@ func corrupt(t *testing.T, c *harness.Cluster, member int, l lies) (closeFront f
 	// The front speaks to the node under the key of whoever called.
 	callers, numbers := map[peer.ID]*p2p.Host{}, map[peer.ID]int{}
 	keyFiles := map[int]string{0: c.Key}
-	for _, number := range public.Numbers() {
-		keyFiles[number] = nodeKey(number)
+	for _, m := range public.Members {
+		keyFiles[m.Number] = nodeKey(m.Number)
 	}
 	for number, file := range keyFiles {
 		key, err := cluster.LoadKey(file)

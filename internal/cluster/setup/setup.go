@@ -46,9 +46,6 @@ func (l Layout) NodeFile(member int) string { return filepath.Join(l.NodeDir(mem
 // NodeKey is a member's node key.
 func (l Layout) NodeKey(member int) string { return filepath.Join(l.NodeDir(member), "node.key") }
 
-// DataDir is a member's data folder.
-func (l Layout) DataDir(member int) string { return filepath.Join(l.NodeDir(member), "data") }
-
 // WormholeDir is the private folder of a member's wormhole.
 func (l Layout) WormholeDir(member int) string { return filepath.Join(l.NodeDir(member), "wormhole") }
 

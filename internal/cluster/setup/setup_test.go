@@ -39,7 +39,7 @@ func TestEveryNodeFindsItsOwnKeyAndWormhole(t *testing.T) {
 	c := require.Value(cluster.Load(layout.ClusterFile()))
 	for _, m := range c.Members {
 		n := require.Value(nodeconfig.Load(layout.NodeFile(m.Number), nil))
-		if n.Member != m.Number || n.ClusterFile != layout.ClusterFile() || n.DataDir != layout.DataDir(m.Number) || n.Retain != 5 || n.Timeout != time.Second {
+		if n.Member != m.Number || n.ClusterFile != layout.ClusterFile() || n.DataDir != filepath.Join(layout.NodeDir(m.Number), "data") || n.Retain != 5 || n.Timeout != time.Second {
 			t.Errorf("settings %+v", n)
 		}
 		w := require.Value(wormholes.Open(t.Context(), n.Wormhole))

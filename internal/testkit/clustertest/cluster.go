@@ -8,6 +8,7 @@ package clustertest
 import (
 	"context"
 	"log/slog"
+	"path/filepath"
 	"testing"
 
 	"github.com/pawl-bft/pawl/client"
@@ -49,6 +50,9 @@ func At(tb testing.TB, layout setup.Layout) *Cluster {
 	})
 	return c
 }
+
+// DataDir returns a member's data folder.
+func (c *Cluster) DataDir(member int) string { return filepath.Join(c.NodeDir(member), "data") }
 
 // Options returns what a member starts with. It logs to a test's output, but not
 // to a benchmark's, where lines would mix with the results.
