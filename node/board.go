@@ -42,7 +42,8 @@ func (b *board) init() { b.view.Store(&view{replaced: make(chan struct{})}) }
 
 func (b *board) reset(r *replica.Replica) {
 	b.status.Store(new(r.Status()))
-	b.unsettled.Store(r.Unsettled())
+	_, known := r.Horizon()
+	b.unsettled.Store(!known)
 	b.replace(r, ledger.Cosigned{})
 }
 
@@ -56,7 +57,8 @@ func (l *loop) publish(e replica.Effects, now time.Time) (again time.Time) {
 	b, r := &l.board, l.replica
 	if len(e.Decisions) > 0 || e.Reset {
 		b.coordinator.Store(int64(r.Coordinator()))
-		b.unsettled.Store(r.Unsettled())
+		_, known := r.Horizon()
+		b.unsettled.Store(!known)
 	}
 	v := b.view.Load()
 	if v.roster != r.Roster() || e.Links != nil {

@@ -11,6 +11,7 @@ import (
 	"github.com/pawl-bft/pawl/internal/cluster/wormholes"
 	"github.com/pawl-bft/pawl/internal/member/monitor"
 	"github.com/pawl-bft/pawl/internal/member/replica"
+	"github.com/pawl-bft/pawl/internal/member/step"
 	"github.com/pawl-bft/pawl/internal/member/vfs"
 	"github.com/pawl-bft/pawl/internal/p2p"
 )
@@ -179,8 +180,8 @@ func (l *loop) transmit(e replica.Effects) error {
 	return nil
 }
 
-func (l *loop) log(events []replica.Event) {
-	levels := [...]slog.Level{replica.Info: slog.LevelInfo, replica.Warning: slog.LevelWarn, replica.Alarm: slog.LevelError}
+func (l *loop) log(events []step.Event) {
+	levels := [...]slog.Level{step.Info: slog.LevelInfo, step.Warning: slog.LevelWarn, step.Alarm: slog.LevelError}
 	for _, e := range events {
 		l.logger.Log(context.Background(), levels[e.Level], e.Text)
 	}

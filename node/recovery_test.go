@@ -11,7 +11,7 @@ import (
 
 	"github.com/pawl-bft/pawl/client"
 	"github.com/pawl-bft/pawl/internal/cluster/setup"
-	"github.com/pawl-bft/pawl/internal/member/replica"
+	"github.com/pawl-bft/pawl/internal/member/signing"
 	"github.com/pawl-bft/pawl/internal/member/store"
 	"github.com/pawl-bft/pawl/internal/member/vfs"
 	"github.com/pawl-bft/pawl/internal/testkit/require"
@@ -75,7 +75,7 @@ func TestRolledBackWormholeStopsTheNode(t *testing.T) {
 				restoreFolder()
 			}
 			c.Start(1)
-			if err := c.Nodes[1].Wait(); !errors.Is(err, replica.ErrRolledBack) {
+			if err := c.Nodes[1].Wait(); !errors.Is(err, signing.ErrRolledBack) {
 				t.Errorf("the node stopped with %v", err)
 			}
 			delete(c.Nodes, 1)

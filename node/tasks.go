@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/pawl-bft/pawl/internal/member/replica"
+	"github.com/pawl-bft/pawl/internal/member/signing"
 	"github.com/pawl-bft/pawl/wormhole"
 )
 
@@ -115,7 +116,7 @@ func (l *loop) startTasks(e replica.Effects) {
 }
 
 // askWormhole signs, or asks for the mark if there is nothing to sign.
-func (l *loop) askWormhole(ctx context.Context, r *replica.Replica, s *replica.Signing) (finish func()) {
+func (l *loop) askWormhole(ctx context.Context, r *replica.Replica, s *signing.Request) (finish func()) {
 	start := time.Now()
 	l.board.signing.begin(start)
 	defer l.board.signing.end()

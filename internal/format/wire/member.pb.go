@@ -440,7 +440,9 @@ type Report struct {
 	Blackout   *Blackout    `protobuf:"bytes,11,opt,name=blackout,proto3" json:"blackout,omitempty"`
 	// The last decided instance that a power cut would not take back. The first
 	// release does not send it.
-	Durable       *uint64 `protobuf:"varint,12,opt,name=durable,proto3,oneof" json:"durable,omitempty"`
+	Durable *uint64 `protobuf:"varint,12,opt,name=durable,proto3,oneof" json:"durable,omitempty"`
+	// The epoch that its latest restart began, or 0. It comes with durable.
+	LastRestart   uint64 `protobuf:"varint,13,opt,name=last_restart,json=lastRestart,proto3" json:"last_restart,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -555,6 +557,13 @@ func (x *Report) GetBlackout() *Blackout {
 func (x *Report) GetDurable() uint64 {
 	if x != nil && x.Durable != nil {
 		return *x.Durable
+	}
+	return 0
+}
+
+func (x *Report) GetLastRestart() uint64 {
+	if x != nil {
+		return x.LastRestart
 	}
 	return 0
 }
@@ -981,7 +990,7 @@ const file_internal_format_wire_member_proto_rawDesc = "" +
 	"\x06stream\x18\x01 \x01(\rR\x06stream\x12\x14\n" +
 	"\x05first\x18\x02 \x01(\x04R\x05first\x12\x12\n" +
 	"\x04mend\x18\x03 \x01(\bR\x04mend\x12\x14\n" +
-	"\x05count\x18\x04 \x01(\rR\x05count\"\xe1\x03\n" +
+	"\x05count\x18\x04 \x01(\rR\x05count\"\x84\x04\n" +
 	"\x06Report\x123\n" +
 	"\bholdings\x18\x01 \x03(\v2\x17.pawl.member.v1.HoldingR\bholdings\x12\x14\n" +
 	"\x05epoch\x18\x02 \x01(\x04R\x05epoch\x12\x18\n" +
@@ -997,7 +1006,8 @@ const file_internal_format_wire_member_proto_rawDesc = "" +
 	"\bhandover\x18\n" +
 	" \x01(\v2\x19.pawl.member.v1.SignatureR\bhandover\x124\n" +
 	"\bblackout\x18\v \x01(\v2\x18.pawl.member.v1.BlackoutR\bblackout\x12\x1d\n" +
-	"\adurable\x18\f \x01(\x04H\x00R\adurable\x88\x01\x01B\n" +
+	"\adurable\x18\f \x01(\x04H\x00R\adurable\x88\x01\x01\x12!\n" +
+	"\flast_restart\x18\r \x01(\x04R\vlastRestartB\n" +
 	"\n" +
 	"\b_durable\"M\n" +
 	"\aHolding\x12\x16\n" +

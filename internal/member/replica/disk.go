@@ -1,21 +1,15 @@
 package replica
 
 import (
-	"errors"
-	"hash/crc32"
-	"io"
-	"io/fs"
 	"slices"
 	"time"
 
-	"github.com/pawl-bft/pawl/internal/format/codec"
-	"github.com/pawl-bft/pawl/internal/member/store"
-	"github.com/pawl-bft/pawl/internal/member/vfs"
+	"github.com/pawl-bft/pawl/internal/member/signing"
 )
 
-// leisure is the fraction of a timeout for which the sync of a final decision waits,
-// to share that of the next draft. The checkpoint needs only the voters.
-const leisure = 16
+// Where decisions are final, the sync of one is delayed by up to Timeout/syncDelay, so
+// that the next draft's sync covers it. The checkpoint needs only the voters.
+const syncDelay = 16
 
 // disk tracks what is durable. Two things wait for it: a draft, before the
 // wormhole sees it, and a decision, before anything is signed or said about it.
@@ -23,58 +17,75 @@ const leisure = 16
 type disk struct {
 	// durable is the last instance that the frames on disk would decide again.
 	durable uint64
-	// putOff is until when the decisions that no sync covers may wait for one.
-	putOff time.Time
-	// syncing is what the sync under way will make durable.
-	syncing *syncPoint
+	// delayed is until when the decisions that no sync covers may wait for one.
+	delayed time.Time
+	// While syncing, a sync is under way that will make the instance covered durable.
+	syncing bool
+	covered uint64
 
+	// jobs holds the running job, if there is one, and those that wait for it.
 	jobs    []job
-	tending bool
+	running bool
 }
 
-type syncPoint struct {
-	instance uint64
-	draft    *draft
-}
-
-// job is slow work that nothing urgent waits for. Chores run in order.
+// job is slow work on the disk that nothing urgent waits for. Jobs run in order.
 type job struct {
 	run func() error
 	// then, if set, runs in the replica afterwards.
 	then func()
-	// snapshot, if set, is aborted if the job never runs.
-	snapshot *store.SnapshotWriter
+	// abort, if set, runs in its place if the replica is closed first.
+	abort func()
+}
+
+func (d *disk) delaySync(until time.Time) {
+	if d.delayed.IsZero() {
+		d.delayed = until
+	}
+}
+
+func (d *disk) idle() bool { return !d.syncing && len(d.jobs) == 0 }
+
+func (d *disk) startJob() func() error {
+	d.running, d.jobs[0].abort = true, nil
+	return d.jobs[0].run
+}
+
+func (d *disk) abortJobs() {
+	for _, j := range d.jobs {
+		if j.abort != nil {
+			j.abort()
+		}
+	}
 }
 
 func (r *Replica) stepDisk() {
-	d, draft := &r.disk, r.signer.draft
-	drafted, decided := draft != nil && !draft.durable, r.core.Decided() > d.durable
-	if d.syncing == nil && (drafted || (decided && (len(r.untold) > 0 || r.due(d.putOff)))) {
-		d.syncing, d.putOff, r.out.Sync = &syncPoint{instance: r.core.Decided(), draft: draft}, time.Time{}, true
+	d := &r.disk
+	drafted, decided := ownStream{r}.state() == signing.Syncing, r.core.Decided() > d.durable
+	if !d.syncing && (drafted || (decided && (r.agreements.waiting() || r.out.Due(r.now, d.delayed)))) {
+		d.syncing, d.covered, d.delayed = true, r.core.Decided(), time.Time{}
+		r.signing.SyncBegun()
+		r.out.Sync = true
 	}
-	if !d.tending && len(d.jobs) > 0 {
-		d.tending, r.out.Job, d.jobs[0].snapshot = true, d.jobs[0].run, nil
+	if !d.running && len(d.jobs) > 0 {
+		r.out.Job = d.startJob()
 	}
 }
 
 // Synced reports the end of Effects.Sync.
 func (r *Replica) Synced(err error) {
-	point := r.disk.syncing
-	r.disk.syncing = nil
+	r.disk.syncing = false
 	if err != nil {
 		r.fail(err)
 		return
 	}
-	r.disk.durable = point.instance
-	if point.draft != nil {
-		point.draft.durable = true
-	}
+	r.disk.durable = r.disk.covered
+	r.signing.Synced()
 }
 
 // JobDone reports the end of Effects.Job.
 func (r *Replica) JobDone(err error) {
 	done := r.disk.jobs[0]
-	r.disk.jobs, r.disk.tending = slices.Delete(r.disk.jobs, 0, 1), false
+	r.disk.jobs, r.disk.running = slices.Delete(r.disk.jobs, 0, 1), false
 	if err != nil {
 		r.fail(err)
 	} else if done.then != nil {
@@ -82,70 +93,9 @@ func (r *Replica) JobDone(err error) {
 	}
 }
 
-func (r *Replica) later(c job) {
-	r.disk.jobs = append(r.disk.jobs, c)
+func (r *Replica) later(j job) {
+	r.disk.jobs = append(r.disk.jobs, j)
 	if len(r.disk.jobs) == 1 {
-		r.wake(r.now)
+		r.out.Wake(r.now)
 	}
-}
-
-// runJobs does the jobs on the spot, during recovery.
-func (r *Replica) runJobs() {
-	for len(r.disk.jobs) > 0 && r.err == nil {
-		r.disk.jobs[0].snapshot = nil
-		r.JobDone(r.disk.jobs[0].run())
-	}
-}
-
-const unfinishedSuffix = ".new"
-
-var castagnoli = crc32.MakeTable(crc32.Castagnoli)
-
-// writeFile replaces a small checksummed file, atomically and durably.
-func writeFile(folder vfs.FS, name string, content []byte) error {
-	var w codec.Writer
-	w.Bytes(content)
-	w.Uint(uint64(crc32.Checksum(content, castagnoli)))
-	f, err := folder.Create(name + unfinishedSuffix)
-	if err != nil {
-		return err
-	}
-	if err = f.Truncate(0); err == nil {
-		_, err = f.WriteAt(w, 0)
-	}
-	if err == nil {
-		err = f.Sync()
-	}
-	if err = errors.Join(err, f.Close()); err != nil {
-		return err
-	}
-	if err := folder.Rename(name+unfinishedSuffix, name); err != nil {
-		return err
-	}
-	return folder.SyncDir()
-}
-
-// readFile returns what writeFile wrote, or nil if there is no such file.
-func readFile(folder vfs.FS, name string) (content []byte, err error) {
-	f, err := folder.Open(name)
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil, nil
-	} else if err != nil {
-		return nil, err
-	}
-	defer func() { err = errors.Join(err, f.Close()) }()
-	size, err := f.Size()
-	if err != nil {
-		return nil, err
-	}
-	b, err := io.ReadAll(io.NewSectionReader(f, 0, size))
-	if err != nil {
-		return nil, err
-	}
-	rd := codec.NewReader(b)
-	content = rd.Bytes(len(b))
-	if rd.Uint() != uint64(crc32.Checksum(content, castagnoli)) || rd.Close() != nil {
-		return nil, &store.DamageError{File: name, Reason: "its checksum is wrong; remove it while the other members are ordering"}
-	}
-	return content, nil
 }

@@ -1,20 +1,22 @@
 package replica
 
 import (
-	"fmt"
 	"iter"
-	"time"
 
 	"github.com/pawl-bft/pawl/atomicbcast"
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
 	"github.com/pawl-bft/pawl/internal/format/ledger"
 	"github.com/pawl-bft/pawl/internal/format/wire"
-	"github.com/pawl-bft/pawl/wormhole"
+	"github.com/pawl-bft/pawl/internal/member/signing"
+	"github.com/pawl-bft/pawl/internal/member/step"
 )
 
 // Effects is what one step wants done. The disk, the wormhole and the jobs each
 // get one task at a time, and may all work at once.
 type Effects struct {
+	// Out holds the events for the operator, and when to call Step again.
+	step.Out
+
 	// Send and Serve may be lost. Keep their order on each link if possible.
 	Send  []Outgoing
 	Serve []Answer
@@ -27,7 +29,7 @@ type Effects struct {
 	// Drafted hints that Sign will follow the next sync.
 	Drafted bool
 	// Sign asks for the wormhole's Sign, and then Certified.
-	Sign *Signing
+	Sign *signing.Request
 	// Mark asks for the wormhole's Mark, and then Marked.
 	Mark bool
 	// Job is slow work on the disk. Run it, and then call JobDone.
@@ -41,14 +43,11 @@ type Effects struct {
 	Cosigned *ledger.Cosigned
 	// Agreed lists named agreements whose decision is durable.
 	Agreed []Agreement
+	// Barrier, if not 0, is the highest ticket whose barrier has been ordered.
+	Barrier uint64
 	// Reset reports that all batches and proposals not yet in a frame are lost,
 	// as in a crash.
 	Reset bool
-	// Events is for the operator.
-	Events []Event
-
-	// Again is when to call Step even if nothing happens.
-	Again time.Time
 }
 
 // Outgoing is a message for one member.
@@ -64,34 +63,8 @@ type Answer struct {
 	Envelopes iter.Seq[wire.Envelope]
 }
 
-// Signing holds the arguments of wormhole.Wormhole.Sign.
-type Signing struct {
-	After  wormhole.Mark
-	Digest wormhole.Digest
-}
-
 // Agreement is the outcome of a named agreement.
 type Agreement struct {
 	Topic    atomicbcast.Topic
 	Decision string
-}
-
-// Level says how much an event matters.
-type Level int
-
-// An Alarm needs an operator. A Warning is being dealt with.
-const (
-	Info Level = iota
-	Warning
-	Alarm
-)
-
-// Event is something that an operator may want to know.
-type Event struct {
-	Level Level
-	Text  string
-}
-
-func (r *Replica) note(level Level, format string, args ...any) {
-	r.out.Events = append(r.out.Events, Event{Level: level, Text: fmt.Sprintf(format, args...)})
 }

@@ -5,6 +5,7 @@ import (
 
 	"github.com/pawl-bft/pawl/atomicbcast"
 	"github.com/pawl-bft/pawl/consensus"
+	"github.com/pawl-bft/pawl/internal/member/signing"
 )
 
 // finality lets a member sign a checkpoint without a sync of its own for it.
@@ -22,16 +23,9 @@ type finality struct {
 	owed uint64
 }
 
-// decisionsFinal reports whether no instance of this epoch can be abandoned.
-func (r *Replica) decisionsFinal() bool {
-	s := &r.seating
-	return !slices.ContainsFunc(s.streams, func(t stream) bool { return t.in(s.epoch) && !journaled(t.origin) })
-}
-
-// backs reports whether the own vote for the decision stands in for a sync.
-func (r *Replica) backs(d *atomicbcast.Decision) bool {
-	v := r.finality.vote
-	return r.decisionsFinal() && forCutIn(d.Instance, v) && v.Value == d.Cut.Value()
+// backs reports whether the own vote is for the decided cut.
+func (f *finality) backs(d *atomicbcast.Decision) bool {
+	return forCutIn(d.Instance, f.vote) && f.vote.Value == d.Cut.Value()
 }
 
 func (f *finality) certified(p *atomicbcast.Payload) {
@@ -40,17 +34,14 @@ func (f *finality) certified(p *atomicbcast.Payload) {
 	}
 }
 
-// recallVote looks for an own vote in the instance that replay has left open.
-func (r *Replica) recallVote() {
-	if r.seating.own == 0 || !r.decisionsFinal() {
-		return
-	}
-	open, votes := r.core.Decided()+1, r.core.OwnVotes()
-	for _, d := range r.storedDrafts() {
+// recall looks for an own vote in the instance that replay has left open, among the
+// own frames and drafts that were stored.
+func (f *finality) recall(open uint64, votes []atomicbcast.Vote, drafts []signing.Draft) {
+	for _, d := range drafts {
 		votes = append(votes, d.Payload.Votes()...)
 	}
 	if slices.ContainsFunc(votes, func(v atomicbcast.Vote) bool { return forCutIn(open, v) }) {
-		r.finality.owed = open
+		f.owed = open
 	}
 }
 
@@ -58,6 +49,12 @@ func forCutIn(instance uint64, v atomicbcast.Vote) bool {
 	return v.Instance == instance && v.Phase == consensus.Phase2 && !v.Bottom
 }
 
-// Unsettled reports that the member may have signed, before it opened, a checkpoint
+// Horizon returns the size that a checkpoint must reach to cover all that this member
+// may have signed. A liar can complete any such signature to an acknowledgement and
+// show it to nobody else, so the member's newest checkpoint may be smaller.
+//
+// The size is not known if the member may have signed, before it opened, a checkpoint
 // beyond its present log. That ends with the next decision.
-func (r *Replica) Unsettled() bool { return r.core.Decided() < r.finality.owed }
+func (r *Replica) Horizon() (size uint64, known bool) {
+	return r.log.tree.Size(), r.core.Decided() >= r.finality.owed && !r.transfer.Stranded()
+}

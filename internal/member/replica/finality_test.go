@@ -1,112 +1,35 @@
 package replica
 
 import (
-	"crypto/ed25519"
-	"maps"
 	"slices"
 	"testing"
 	"time"
 
-	"github.com/pawl-bft/pawl/atomicbcast"
 	"github.com/pawl-bft/pawl/internal/format/wire"
 	"github.com/pawl-bft/pawl/internal/member/vfs"
-	"github.com/pawl-bft/pawl/wormhole"
+	"github.com/pawl-bft/pawl/internal/sim"
 )
 
-var seeded = wormhole.Mark{Journal: wormhole.Digest{1}}
-
-// trio is up to three members with journals. Member 1 coordinates first.
-type trio struct {
-	t     *testing.T
-	hosts map[int]*journaledHost
-	now   time.Time
-	// lost, if set, says which messages do not arrive.
-	lost func(from, to int, m Message) bool
+// closeUp steps the members a millisecond apart, and keeps each folder as it was at
+// its last sync. Member 1 coordinates first.
+func closeUp(t *testing.T) *rig {
+	c := newRig(t, journals)
+	c.pace = time.Millisecond
+	for _, h := range c.hosts {
+		h.synced = vfs.NewMem()
+	}
+	return c
 }
 
-type journaledHost struct {
-	*Replica
-	// synced is the folder as of the last sync.
-	folder, synced *vfs.Mem
-	syncs          int
-	mark           wormhole.Mark
+// loseUnsynced stops a member, and takes back all that it wrote since its last sync.
+func (c *rig) loseUnsynced(member int) {
+	c.stop(member)
+	c.hosts[member].folder = c.hosts[member].synced
 }
 
-func (c *trio) start(member int, folder *vfs.Mem, mark wormhole.Mark) *journaledHost {
-	h := &journaledHost{Replica: openFolder(c.t, member, folder, seeded), folder: folder, mark: mark}
-	for number, other := range c.hosts {
-		h.Connected(number)
-		other.Connected(member)
-	}
-	c.hosts[member] = h
-	return h
-}
-
-func (c *trio) stop(member int) {
-	delete(c.hosts, member)
-	for _, other := range c.hosts {
-		other.Disconnected(member)
-	}
-}
-
-func (c *trio) must(err error) {
-	c.t.Helper()
-	if err != nil {
-		c.t.Fatal(err)
-	}
-}
-
-func (c *trio) submit(member int) {
-	header := atomicbcast.BatchHeader{Session: atomicbcast.Session{Client: atomicbcast.ClientKey{byte(member)}}}
-	b, err := atomicbcast.NewBatch([32]byte{}, header, [][]byte{nil}, func([]byte) []byte { return make([]byte, ed25519.SignatureSize) })
-	c.must(err)
-	_, err = c.hosts[member].Submit(b)
-	c.must(err)
-}
-
-// until steps the members, a millisecond apart, until the condition holds.
-func (c *trio) until(what string, holds func() bool) {
-	c.t.Helper()
-	for deadline := c.now.Add(time.Minute); !holds(); c.now = c.now.Add(time.Millisecond) {
-		if c.now.After(deadline) {
-			c.t.Fatal("waited in vain for", what)
-		}
-		for _, member := range slices.Sorted(maps.Keys(c.hosts)) {
-			c.step(member)
-		}
-	}
-}
-
-func (c *trio) deliver(from, to int, e wire.Envelope) {
-	m, err := c.hosts[to].Decode(e)
-	if c.must(err); c.lost == nil || !c.lost(from, to, m) {
-		c.hosts[to].Receive(from, m)
-	}
-}
-
-func (c *trio) step(member int) {
-	h := c.hosts[member]
-	e, err := h.Step(c.now)
-	c.must(err)
-	for _, o := range e.Send {
-		c.deliver(member, o.To, o.Envelope)
-	}
-	for _, a := range e.Serve {
-		for envelope := range a.Envelopes {
-			c.deliver(member, a.To, envelope)
-		}
-	}
-	if e.Sync {
-		h.Synced(h.Store().Sync())
-		h.synced, h.syncs = h.folder.Clone(), h.syncs+1
-	}
-	if e.Mark {
-		h.Marked(h.mark, nil)
-	}
-	if e.Sign != nil {
-		h.mark.Journal = e.Sign.After.Journal.Extend(e.Sign.Digest)
-		h.Certified(wormhole.Certificate{ID: 1, Previous: e.Sign.After.Journal}, time.Millisecond, nil)
-	}
+func (h *host) horizonKnown() bool {
+	_, known := h.Horizon()
+	return known
 }
 
 // Member 2 lies: it votes, signs, and is never heard of again. Member 1 loses power
@@ -114,69 +37,72 @@ func (c *trio) step(member int) {
 func TestCheckpointHoldsThoughItsDecisionIsForgotten(t *testing.T) {
 	for name, journalSurvives := range map[string]bool{"sound journal": true, "journal without its last write": false} {
 		t.Run(name, func(t *testing.T) {
-			c := &trio{t: t, hosts: map[int]*journaledHost{}, now: time.Unix(1, 0)}
-			one, two := c.start(1, vfs.NewMem(), seeded), c.start(2, vfs.NewMem(), seeded)
-			c.until("both to order", func() bool { return one.Status().State == Ordering && two.Status().State == Ordering })
-			c.submit(1)
-			c.until("a checkpoint", func() bool { return one.checkpoints.cosigned.Size == 1 })
+			c := closeUp(t)
+			one, two, three := c.hosts[1], c.hosts[2], c.hosts[3]
+			seeded := map[*host]sim.Wormhole{one: *one.hole, two: *two.hole}
+			c.start(1, 2)
+			c.until("both to order", func() bool { return one.ordering() && two.ordering() })
+			c.submit(1, c.batch(8))
+			c.until("a checkpoint", func() bool { return one.cosignedSize() == 1 })
 			if one.syncs != 1 || two.syncs != 1 {
 				t.Fatalf("the checkpoint took %d and %d syncs, want those of the drafts", one.syncs, two.syncs)
 			}
-			acknowledged, mark := one.checkpoints.cosigned.Root, one.mark
+			acknowledged := one.checkpoints.Cosigned().Root
+			c.loseUnsynced(1)
 			if !journalSurvives {
-				mark = seeded
+				*one.hole = seeded[one]
 			}
 
-			c.stop(1)
 			c.stop(2)
-			three := c.start(3, vfs.NewMem(), seeded)
-			c.start(2, vfs.NewMem(), seeded)
-			c.until("member 3 to order", func() bool { return three.Status().State == Ordering })
+			two.folder, *two.hole = vfs.NewMem(), seeded[two]
+			c.start(3, 2)
+			c.until("member 3 to order", three.ordering)
 			c.stop(2)
-			c.submit(3)
+			c.submit(3, c.batch(8))
 			c.until("member 3 to vote", func() bool { return len(three.core.OwnVotes()) > 0 })
-			c.stop(3)
-			if three = c.start(3, three.synced, three.mark); three.Unsettled() {
-				t.Fatal("a vote for ⊥ has left member 3 unsettled")
+			c.loseUnsynced(3)
+			c.start(3)
+			if !three.horizonKnown() {
+				t.Fatal("a vote for ⊥ has left member 3 unsure of its horizon")
 			}
 
-			one = c.start(1, one.synced, mark)
-			if one.tree().Size() != 0 || !one.Unsettled() {
-				t.Fatalf("member 1 has %d entries after the power cut; unsettled: %v", one.tree().Size(), one.Unsettled())
+			c.start(1)
+			if one.log.tree.Size() != 0 || one.horizonKnown() {
+				t.Fatalf("member 1 has %d entries after the power cut; horizon known: %v", one.log.tree.Size(), one.horizonKnown())
 			}
-			c.until("both messages", func() bool { return three.checkpoints.cosigned.Size == 2 })
-			if root, err := three.tree().RootAt(1); err != nil || root != acknowledged || one.Unsettled() {
-				t.Errorf("the first entry has changed: %v, error %v; unsettled: %v", root != acknowledged, err, one.Unsettled())
+			c.until("both messages", func() bool { return three.cosignedSize() == 2 })
+			if root, err := three.log.tree.RootAt(1); err != nil || root != acknowledged || !one.horizonKnown() {
+				t.Errorf("the first entry has changed: %v, error %v; horizon known: %v", root != acknowledged, err, one.horizonKnown())
 			}
 		})
 	}
 }
 
 func TestDecisionIsSyncedWithoutAnotherDraft(t *testing.T) {
-	c := &trio{t: t, hosts: map[int]*journaledHost{}, now: time.Unix(1, 0)}
-	one := c.start(1, vfs.NewMem(), seeded)
-	c.start(2, vfs.NewMem(), seeded)
-	c.submit(1)
+	c := closeUp(t)
+	one := c.hosts[1]
+	c.start(1, 2)
+	c.submit(1, c.batch(8))
 	c.until("a second sync", func() bool { return one.syncs == 2 })
-	c.stop(1)
-	if one = c.start(1, one.synced, one.mark); one.tree().Size() != 1 || one.Unsettled() {
-		t.Errorf("%d entries after a power cut; unsettled: %v", one.tree().Size(), one.Unsettled())
+	c.loseUnsynced(1)
+	c.start(1)
+	if one.log.tree.Size() != 1 || !one.horizonKnown() {
+		t.Errorf("%d entries after a power cut; horizon known: %v", one.log.tree.Size(), one.horizonKnown())
 	}
 }
 
 func TestSpareMemberSignsWhatALiarShowsToItAlone(t *testing.T) {
-	c := &trio{t: t, hosts: map[int]*journaledHost{}, now: time.Unix(1, 0)}
-	one := c.start(1, vfs.NewMem(), seeded)
-	c.start(2, vfs.NewMem(), seeded)
-	c.start(3, vfs.NewMem(), seeded)
-	c.until("member 1 to order", func() bool { return one.Status().State == Ordering })
+	c := closeUp(t)
+	one := c.hosts[1]
+	c.start(1, 2, 3)
+	c.until("member 1 to order", one.ordering)
 	// Reports would bring the checkpoint too, but much later.
-	c.lost = func(from, to int, m Message) bool {
-		return to == 1 && m.frame == nil && (from == 2 || m.header.GetCheckpoint() == nil)
+	c.edit = func(from, to int, m *wire.MemberMessage) bool {
+		return to != 1 || m.GetFrame() != nil || (from == 3 && m.GetCheckpoint() != nil)
 	}
-	c.submit(1)
-	c.until("a checkpoint", func() bool { return one.checkpoints.cosigned.Size == 1 })
-	if signers := one.checkpoints.cosigned.Signers; !slices.Equal(signers, []int{1, 3}) {
+	c.submit(1, c.batch(8))
+	c.until("a checkpoint", func() bool { return one.cosignedSize() == 1 })
+	if signers := one.checkpoints.Cosigned().Signers; !slices.Equal(signers, []int{1, 3}) {
 		t.Errorf("it was signed by %v", signers)
 	}
 }

@@ -1,6 +1,6 @@
-// Package replica is one whole member, as a deterministic state machine: atomic
-// broadcast joined to the store, the Merkle tree, the application, checkpoints,
-// snapshots, state transfer and membership.
+// Package replica is one whole member, as a deterministic state machine. It joins the
+// atomic broadcast, which it calls the core, to the store, the Merkle tree and the
+// application, and to the smaller machines of the neighbouring packages.
 //
 // It has no goroutine, clock or socket. It writes to its store directly, since a
 // write only reaches the page cache. Whatever can take long, or be overtaken by a
@@ -10,18 +10,20 @@ package replica
 
 import (
 	"errors"
-	"fmt"
-	"io"
-	"sync/atomic"
 	"time"
 
-	"github.com/pawl-bft/pawl/app"
 	"github.com/pawl-bft/pawl/atomicbcast"
-	"github.com/pawl-bft/pawl/internal/cluster/roster"
-	"github.com/pawl-bft/pawl/internal/format/ledger"
+	"github.com/pawl-bft/pawl/internal/member/barrier"
+	"github.com/pawl-bft/pawl/internal/member/cosign"
+	"github.com/pawl-bft/pawl/internal/member/epoch"
+	"github.com/pawl-bft/pawl/internal/member/mending"
+	"github.com/pawl-bft/pawl/internal/member/peers"
+	"github.com/pawl-bft/pawl/internal/member/restart"
+	"github.com/pawl-bft/pawl/internal/member/signing"
+	"github.com/pawl-bft/pawl/internal/member/step"
 	"github.com/pawl-bft/pawl/internal/member/store"
 	"github.com/pawl-bft/pawl/internal/member/vfs"
-	"github.com/pawl-bft/pawl/wormhole"
+	"github.com/pawl-bft/pawl/internal/member/vouching"
 )
 
 // Step returns these when the replica must be closed and opened again.
@@ -32,144 +34,60 @@ var (
 	ErrRebuild = errors.New("an index or a snapshot is damaged")
 )
 
-const (
-	// stepDecisions bounds one step, so that catching up does not starve the rest.
-	stepDecisions = 64
-	// stuckTimeouts is how many timeouts must pass without progress before the
-	// replica stops believing that what peers claim to hold will arrive.
-	stuckTimeouts = 8
-)
+// ErrLeftOut is Step's error for a waived member that has decided beyond a restart.
+var ErrLeftOut = restart.ErrLeftOut
 
-// Config describes one member.
-type Config struct {
-	// Chain is the first roster, and any handovers known beforehand.
-	Chain roster.Chain
-	// Member and Key say who this is. A member that was added later follows the
-	// log in silence up to the change that seats it.
-	Member int
-	Key    roster.Key
-	// Sign signs with the node key. Verify checks signatures, but for those of
-	// clients' batches if VerifyBatches is set.
-	Sign          func(statement []byte) []byte
-	Verify        roster.Verify
-	VerifyBatches func(cluster [32]byte, batches []*atomicbcast.Batch) []bool
-	// Verifier returns the public side of a member's wormhole.
-	Verifier func(kind string, identity []byte) (wormhole.Verifier, error)
-	// Coin flips an unpredictable coin.
-	Coin func() bool
-
-	// Application must be in its initial state. ClientName writes a key as the
-	// application is to see it.
-	Application app.Application
-	ClientName  func(roster.Key) string
-
-	// Timeout is the muteness detector's base, and the unit of all other waits.
-	Timeout time.Duration
-	// SnapshotInterval is the least weight between snapshots. It must be the
-	// same on all members.
-	SnapshotInterval uint64
-	// Retain is how many of the latest messages to keep at least, or 0 for all.
-	Retain uint64
-	// Store's Cluster and Member are filled in by Open.
-	Store store.Options
-}
+// stepDecisions bounds one step, so that catching up does not starve the rest.
+const stepDecisions = 64
 
 // Replica is one member. Only Decode, Log and Store may be used concurrently with
 // the other methods.
 type Replica struct {
 	cfg     Config
 	cluster [32]byte
-	fs      vfs.FS
+	folder  vfs.FS
 	store   *store.Store
 	log     *Log
+	decoder *decoder
 
 	// The replicated state: a function of the decided cuts alone.
-	core    *atomicbcast.Machine
-	seating seating
-	results results
+	core     *atomicbcast.Machine
+	epochs   *epoch.Table
+	results  results
+	schedule schedule
+	// own is this member's stream, or 0 if it has no seat. halted is set while the
+	// core may not decide.
+	own    int
+	halted bool
 
-	records     records
-	peers       []*peer
-	intake      atomic.Pointer[intake]
+	peers       peers.List
+	records     *records
 	disk        disk
-	signer      signer
 	finality    finality
-	checkpoints checkpoints
-	snapshots   snapshots
-	transfer    transfer
-	mender      mender
-	blackout    blackout
-	rejoin      rejoin
-	gossip      gossip
-	waste       map[int]int
-	untold      []untold
+	agreements  agreements
+	intake      intake
+	signing     *signing.Machine
+	restart     *restart.Machine
+	rejoin      *restart.Rejoin
+	checkpoints *cosign.Machine
+	vouching    *vouching.Machine
+	transfer    *fetcher
+	mending     *mending.Machine
+	barrier     *barrier.Machine
 
-	now time.Time
-	// advanced is when the last instance was decided.
-	advanced time.Time
-	out      Effects
-	err      error
-}
-
-// Open recovers a member from its folder: it restores the latest snapshot and
-// replays the frames after it.
-func Open(fs vfs.FS, cfg Config, now time.Time) (*Replica, error) {
-	r := &Replica{cfg: cfg, cluster: cfg.Chain[0].Roster.Cluster, fs: fs, now: now, advanced: now, waste: map[int]int{}}
-	cfg.Store.Cluster, cfg.Store.Member = r.cluster, cfg.Member
-	var report store.Report
-	var err error
-	if r.store, report, err = store.Open(fs, cfg.Store); err != nil {
-		return nil, err
-	}
-	r.log = &Log{store: r.store, authentic: r.authentic}
-	if err := r.recover(report); err != nil {
-		return nil, errors.Join(err, r.store.Close())
-	}
-	return r, nil
-}
-
-func (r *Replica) recover(report store.Report) error {
-	if report.TornBytes > 0 {
-		r.note(Info, "dropped %d bytes that a crash left half written", report.TornBytes)
-	}
-	for _, damage := range report.Damage {
-		r.damaged(damage)
-	}
-	if err := r.loadRecords(); err != nil {
-		return err
-	}
-	var body io.Reader
-	if report.Stranded {
-		r.transfer.stranded = report.Snapshot.Instance
-	} else if report.Snapshot != nil {
-		var err error
-		if body, err = r.store.ReadSnapshot(report.Snapshot.Instance); err != nil {
-			return err
-		}
-	}
-	if err := r.restore(report.Snapshot, body); err != nil {
-		return fmt.Errorf("restore the latest snapshot: %w", err)
-	}
-	for r.err == nil && r.order() {
-		// Replay needs none of these, and they would pile up.
-		r.out.Read, r.out.Decisions = nil, nil
-		r.runJobs()
-	}
-	// Open has synced all that the replay read.
-	r.disk.durable = r.core.Decided()
-	r.recallVote()
-	r.adopt(r.store.Checkpoint())
-	r.out.Read, r.out.Decisions, r.out.Reset = nil, nil, false
-	return r.err
+	// reportDue is set when the peers are to get a new report.
+	reportDue bool
+	// published is the size of the last checkpoint that was in Effects.Cosigned.
+	published uint64
+	// now is the time of the latest step, and advanced that of the last decision.
+	now, advanced time.Time
+	out           Effects
+	err           error
 }
 
 // Close closes the store. No effect may be under way.
 func (r *Replica) Close() error {
-	for _, c := range r.disk.jobs {
-		if c.snapshot != nil {
-			c.snapshot.Abort()
-		}
-	}
+	r.disk.abortJobs()
 	return r.store.Close()
 }
 
@@ -181,51 +99,42 @@ func (r *Replica) Store() *store.Store { return r.store }
 
 // Step returns what follows from the events so far. Call it after each run of
 // them, and at Effects.Again. After an error the replica can only be closed.
+//
+// Three orders matter for safety:
+//
+//   - The restart comes after order, and nothing decides after it. So a latch names
+//     the last decided instance, and order halts the core before it runs again.
+//   - The disk comes after everything that writes frames or drafts. A sync counts as
+//     covering the decisions and the draft that exist when it is asked for.
+//   - The report comes last, and a step that fails returns no message. So a report
+//     never tells of a latch or a signature that could not be stored.
+//
+// The rest is arranged to save steps. Mending, signing and the barrier go before
+// order, which uses what they provide, and whatever is signed goes before the report.
 func (r *Replica) Step(now time.Time) (Effects, error) {
 	r.now = now
-	r.stepMender()
-	r.stepSigner()
-	if r.order() {
-		r.wake(now)
+	r.stepMending()
+	if !r.transfer.Stranded() {
+		r.signed(r.signing.Step(now, r.signingView()))
 	}
-	r.stepRejoin()
-	r.stepBlackout()
+	r.stepBarrier()
+	if r.order() {
+		r.out.Wake(now)
+	}
+	r.stepRestart()
 	r.stepDisk()
 	r.stepCheckpoints()
-	r.tellAgreements()
+	r.out.Agreed = r.agreements.durable(r.disk.durable)
 	r.stepHandover()
-	r.stepSnapshots()
-	r.stepTransfer()
-	r.stepGossip()
+	r.stepPruning()
+	r.transfer.step()
+	r.stepReport()
 	if r.err != nil {
-		return Effects{Events: r.out.Events}, r.err
+		return Effects{Out: step.Out{Events: r.out.Events}}, r.err
 	}
 	out := r.out
 	r.out = Effects{}
 	return out, nil
-}
-
-// order steps the core, and reports whether it stopped with more to do.
-func (r *Replica) order() (more bool) {
-	for range stepDecisions {
-		if r.obeyRestart(); r.err != nil {
-			return false
-		}
-		fed := r.feed()
-		e := r.core.Step(r.now, r.mayDraft())
-		r.keep(e)
-		if e.Decision != nil {
-			r.apply(e.Decision)
-			continue
-		}
-		r.carry(e)
-		if !fed && len(e.Read) == 0 {
-			r.intake.Load().publish(r.core)
-			return false
-		}
-	}
-	r.intake.Load().publish(r.core)
-	return r.err == nil
 }
 
 // fail keeps the first error, for Step to return.
@@ -234,23 +143,3 @@ func (r *Replica) fail(err error) {
 		r.err = err
 	}
 }
-
-// wake asks for a step at t at the latest.
-func (r *Replica) wake(t time.Time) {
-	if !t.IsZero() && (r.out.Again.IsZero() || t.Before(r.out.Again)) {
-		r.out.Again = t
-	}
-}
-
-// due reports whether t has come, and otherwise asks for a step then.
-func (r *Replica) due(t time.Time) bool {
-	if r.now.Before(t) {
-		r.wake(t)
-		return false
-	}
-	return true
-}
-
-func (r *Replica) timeouts(n int) time.Duration { return time.Duration(n) * r.cfg.Timeout }
-
-func (r *Replica) tree() *ledger.Tree { return r.log.tree }

@@ -1,77 +1,141 @@
 package replica
 
 import (
-	"fmt"
-	"slices"
+	"cmp"
+	"crypto/sha256"
 
+	"github.com/pawl-bft/pawl/atomicbcast"
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
+	"github.com/pawl-bft/pawl/internal/format/codec"
+	"github.com/pawl-bft/pawl/internal/format/ledger"
+	"github.com/pawl-bft/pawl/internal/format/wire"
+	"github.com/pawl-bft/pawl/internal/member/restart"
+	"github.com/pawl-bft/pawl/internal/member/signing"
+	"github.com/pawl-bft/pawl/internal/member/step"
+	"github.com/pawl-bft/pawl/wormhole"
 )
 
-// Waive lets a restart go ahead without members that are gone for good.
+// This file joins package restart to the core and the membership records.
+
+// Waive takes the admins' consent to a restart without some members.
 func (r *Replica) Waive(c *roster.Change) error {
-	if err := r.seating.roster().Waived(c, r.seating.epoch, r.cfg.Verify); err != nil {
-		return err
+	e, err := r.restart.Waive(r.restartView(), c)
+	r.restarted(e)
+	return cmp.Or(err, r.err)
+}
+
+func (r *Replica) stepRestart() {
+	if r.err != nil {
+		return
 	}
-	if len(c.Absent) > absent(r.blackout.waiver) {
-		r.note(Warning, "the admins let the cluster restart without members %v", c.Absent)
-		r.blackout.waiver, r.gossip.due = c, true
+	if (ownStream{r}).gap() {
+		e, err := r.rejoin.Step(r.now, r.own, r.signing.Mark(), r.core)
+		r.fail(err)
+		r.out.Merge(e.Out)
+		if e.Send != nil {
+			r.broadcast(recordEnvelope(wire.Record_KIND_REJOIN, e.Send.Bytes()))
+		}
 	}
-	return nil
+	r.restarted(r.restart.Step(r.restartView()))
 }
 
-func (r *Replica) waiverReceived(body []byte) (useful bool) {
-	c, err := roster.ParseChange(body)
-	return err == nil && len(c.Absent) > absent(r.blackout.waiver) && r.Waive(c) == nil
-}
-
-// absent counts the members that a waiver names. It orders an epoch's waivers.
-func absent(waiver *roster.Change) int {
-	if waiver == nil {
-		return 0
+// restarted carries out the effects of the restart.
+func (r *Replica) restarted(e restart.Effects) {
+	r.out.Merge(e.Out)
+	r.reportDue = r.reportDue || e.Announce
+	if e.Save {
+		r.records.Pending = r.restart.Stored()
+		r.saveRecords()
 	}
-	return len(waiver.Absent)
-}
-
-func (r *Replica) waived(member int) bool {
-	return r.blackout.waiver != nil && slices.Contains(r.blackout.waiver.Absent, member)
-}
-
-func (r *Replica) restartReceived(body []byte) (useful bool) {
-	s, err := roster.ParseSignedRestart(body)
-	return err == nil && r.acceptRestart(s)
-}
-
-func (r *Replica) acceptRestart(s roster.SignedRestart) bool {
-	if _, known := r.records.signedRestart(s.Epoch); known || s.Epoch != r.seating.epoch || !r.seating.roster().Binds(s, r.cfg.Verify) {
-		return false
+	if e.Complete != nil {
+		r.addRestart(*e.Complete)
 	}
-	r.records.restarts = append(r.records.restarts, s)
-	r.saveRecords()
-	r.wake(r.now)
-	return true
 }
 
-// obeyRestart runs before each step of the core, in replay too.
-func (r *Replica) obeyRestart() {
-	s := &r.seating
-	restart, ok := r.records.restart(s.epoch)
-	for ; ok && restart.Instance <= r.core.Decided() && r.err == nil; restart, ok = r.records.restart(s.epoch) {
-		if restart.Instance != r.core.Decided() || restart.Checkpoint != r.tree().Checkpoint() {
-			r.fail(fmt.Errorf("the cluster restarted without this member at index %d, and this member has gone on to %d: "+
-				"keep its data folder for the entries in between, and start it with an empty one", restart.Checkpoint.Size, r.tree().Size()))
+// addRestart stores a completed restart, for obeyRestarts to find.
+func (r *Replica) addRestart(s roster.SignedRestart) (added bool) {
+	added = r.records.AddRestart(s, r.epochs.Epoch(), r.epochs.Roster(), r.cfg.Verify)
+	if added {
+		r.saveRecords()
+	}
+	return added
+}
+
+// obeyRestarts runs before each step of the core, in replay too. It ends each epoch
+// where its restart says, and halts the core or lets it go on.
+func (r *Replica) obeyRestarts() {
+	for r.err == nil {
+		record, ok := r.records.Restart(r.epochs.Epoch())
+		if !ok || record.Instance > r.core.Decided() {
+			break
+		}
+		if err := restart.Fits(record, r.core.Decided(), r.log.tree.Checkpoint()); err != nil {
+			r.fail(err)
 			return
 		}
-		for _, n := range restart.Streams {
-			if r.mayStartAlone(n.Member, n.Origin) {
-				s.start(n.Member, n.Origin)
-			}
-		}
-		s.restarts, s.epoch = append(s.restarts, restart), s.epoch+1
-		r.note(Warning, "the cluster has restarted after a blackout, at index %d", restart.Checkpoint.Size)
+		r.epochs.Restart(record)
+		r.out.Note(step.Warning, "the cluster has restarted after a blackout, at index %d", record.Checkpoint.Size)
 		r.core.Abandon()
 		r.rebuild(r.core.Snapshot())
 	}
-	if r.latched() && r.records.latch.Instance <= r.core.Decided() {
+
+	last, limited := r.restart.HaltAt(r.restartView())
+	atLimit := limited && last <= r.core.Decided()
+	// A newcomer must know of all restarts before it replays the log, or a liar could
+	// show it votes that decide an abandoned instance. The roster that seats it lists them.
+	newcomer := !r.records.EverSeated(r.cfg.Member, r.cfg.Key)
+	switch halt := atLimit || newcomer; {
+	case halt && !r.halted:
 		r.core.Halt()
+		r.halted = true
+	case !halt && r.halted:
+		r.rebuild(r.core.Snapshot())
 	}
+}
+
+// carryRejoin puts a peer's rejoin in the own stream.
+func (r *Replica) carryRejoin(peer int, encoded []byte) {
+	b, err := atomicbcast.ParseBatch(encoded)
+	if err != nil || b.Kind != atomicbcast.Change || !r.decoder.authentic([]*atomicbcast.Batch{b})[0] {
+		return
+	}
+	if !r.hasStream() || r.core.Lookup(b.BatchHeader).Verdict != atomicbcast.Ordered {
+		return
+	}
+	entries, _ := atomicbcast.BatchEntries(encoded) // It has just parsed.
+	for e := range entries {
+		if c, ok := r.epochs.OwnRejoin(e.Client, e.Data); ok && c.Member.Number == peer {
+			_ = r.core.Submit(b) // If the queue is full, the peer asks again.
+		}
+	}
+}
+
+func (r *Replica) restartView() restart.View {
+	stream := ownStream{r}
+	gap := stream.state() == signing.Gap
+	return restart.View{
+		Roster: r.epochs.Roster(), Epoch: r.epochs.Epoch(), Decided: r.core.Decided(), Proven: r.checkpoints.Proven(),
+		Head: stream.head().Mark.ID, Counter: r.signing.Mark().ID, Gap: stream.gap(),
+		AtRest: r.own != 0 && !r.transfer.Stranded() && (gap || stream.ready()) && r.disk.durable >= r.core.Decided(),
+		Quiet:  gap || r.core.Quiet(),
+		Log:    restartLog{r},
+	}
+}
+
+// restartLog implements restart.Log.
+type restartLog struct{ r *Replica }
+
+func (l restartLog) Checkpoint() ledger.Checkpoint { return l.r.log.tree.Checkpoint() }
+
+func (l restartLog) Holdings() []byte {
+	var w codec.Writer
+	for _, m := range l.r.intake.group.Members {
+		w.Uint(l.r.store.LastPosition(m.Number))
+	}
+	sum := sha256.Sum256(w)
+	return sum[:]
+}
+
+func (l restartLog) MayStartAlone(member int, origin wormhole.Mark) bool {
+	return l.r.epochs.MayStartAlone(member, origin)
 }

@@ -2,6 +2,7 @@ package replica
 
 import (
 	"bufio"
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -10,19 +11,31 @@ import (
 	"github.com/pawl-bft/pawl/atomicbcast"
 	"github.com/pawl-bft/pawl/internal/format/codec"
 	"github.com/pawl-bft/pawl/internal/format/ledger"
+	"github.com/pawl-bft/pawl/internal/member/epoch"
 	"github.com/pawl-bft/pawl/internal/member/store"
+	"github.com/pawl-bft/pawl/internal/member/twin"
+	"github.com/pawl-bft/pawl/internal/member/waste"
 )
 
 const snapshotVersion = 1
 
-// snapshotIfDue takes a snapshot at the same instances on all members, so that
-// they can vouch for each other's. The interval grows with the state, which keeps
-// snapshots to a fixed share of the writes.
-func (r *Replica) snapshotIfDue(d *atomicbcast.Decision) {
-	s := &r.snapshots
-	if s.weight += uint64(d.Weight); s.weight < max(r.cfg.SnapshotInterval, 2*s.length) || r.err != nil {
-		return
-	}
+// schedule has all members take snapshots at the same instances, so that they can
+// vouch for each other's.
+type schedule struct {
+	// weight has been ordered since the last snapshot, which was of that length.
+	weight, length uint64
+	// unlisted is the first epoch whose new streams no snapshot's cut has listed.
+	unlisted uint64
+}
+
+// due counts a decision. The interval grows with the state, which keeps snapshots to
+// a fixed share of the writes.
+func (s *schedule) due(d *atomicbcast.Decision, interval uint64) bool {
+	s.weight += uint64(d.Weight)
+	return s.weight >= max(interval, 2*s.length)
+}
+
+func (r *Replica) takeSnapshot() {
 	w, err := r.store.CreateSnapshot()
 	if err != nil {
 		r.fail(err)
@@ -34,8 +47,12 @@ func (r *Replica) snapshotIfDue(d *atomicbcast.Decision) {
 		r.fail(fmt.Errorf("take a snapshot: %w", err))
 		return
 	}
-	s.weight, s.length = 0, manifest.Length
-	r.later(job{run: w.Commit, snapshot: w, then: func() { r.vouch(manifest) }})
+	r.schedule = schedule{length: manifest.Length, unlisted: r.epochs.Epoch() + 1}
+	// Replay will start from here, so the waste so far must be on disk first.
+	if debts := r.intake.accounts.Save(); debts != nil {
+		r.later(job{run: func() error { return twin.Write(r.folder, waste.File, debts) }})
+	}
+	r.later(job{run: w.Commit, abort: w.Abort, then: func() { r.vouch(manifest) }})
 }
 
 // writeSnapshot writes the length of the replica's own state in eight bytes, that
@@ -44,7 +61,7 @@ func (r *Replica) writeSnapshot(w *store.SnapshotWriter) (store.Manifest, error)
 	var state codec.Writer
 	state.Uint(snapshotVersion)
 	state.Bytes(r.core.Snapshot())
-	r.seating.write(&state)
+	r.epochs.Encode(&state)
 	r.results.write(&state)
 
 	// A bufio.Writer keeps its first error for Flush.
@@ -54,53 +71,66 @@ func (r *Replica) writeSnapshot(w *store.SnapshotWriter) (store.Manifest, error)
 	if err := errors.Join(r.cfg.Application.Snapshot(out), out.Flush()); err != nil {
 		return store.Manifest{}, err
 	}
-	info := store.SnapshotInfo{Instance: r.core.Decided(), Size: r.tree().Size(), Cut: map[int]uint64{}, Frontier: r.tree().Frontier().Bytes()}
+	tree := r.log.tree
+	info := store.SnapshotInfo{Instance: r.core.Decided(), Size: tree.Size(), Cut: map[int]uint64{}, Frontier: tree.Frontier().Bytes()}
 	// The store takes a stream for finished once a cut has listed it and a later
 	// one does not. So one that came and went since the last is listed too.
-	for _, s := range r.seating.streams {
-		if s.until == never || s.since >= r.snapshots.unlisted {
-			head, _ := r.core.Ordered(s.number)
-			info.Cut[s.number] = head.Position
+	for s := range r.epochs.Streams() {
+		if s.In(r.epochs.Epoch()) || s.FirstEpoch() >= r.schedule.unlisted {
+			head, _ := r.core.Ordered(s.Number)
+			info.Cut[s.Number] = head.Position
 		}
 	}
-	r.snapshots.unlisted = r.seating.epoch + 1
 	return w.Finish(info)
 }
 
-// restore sets up the replicated state from a snapshot's body, or from nothing if
-// that is nil.
-func (r *Replica) restore(manifest *store.Manifest, body io.Reader) error {
-	var core []byte
-	var base, current ledger.Frontier
-	var err error
-	if body == nil {
-		err = r.seatFirstRoster()
-	} else {
-		if core, err = r.readSnapshot(manifest, body); err != nil {
+// restore sets up the replicated state from a snapshot, or from nothing if that is nil.
+func (r *Replica) restore(manifest *store.Manifest) (err error) {
+	cfg := epoch.Config{Verifier: r.cfg.Verifier, Verify: r.cfg.Verify, Convicted: func(stream int) bool {
+		_, convicted := r.core.Ordered(stream)
+		return convicted
+	}}
+	if manifest == nil {
+		var treeErr error
+		r.epochs, err = epoch.New(cfg, r.cfg.Chain[0].Roster)
+		r.log.tree, treeErr = ledger.NewTree(treeStorage{r.log}, ledger.Frontier{}, ledger.Frontier{})
+		if err := cmp.Or(err, treeErr); err != nil {
 			return err
 		}
-		if base, err = r.baseFrontier(); err != nil {
-			return err
-		}
-		current, err = ledger.ParseFrontier(manifest.Frontier)
+		r.rebuild(nil)
+		return r.err
 	}
+	core, err := r.readSnapshot(manifest, cfg)
 	if err != nil {
 		return err
 	}
-	if r.log.tree, err = ledger.NewTree(treeStorage{r.log}, base, current); err != nil {
+	base, baseErr := baseFrontier(r.store)
+	current, err := ledger.ParseFrontier(manifest.Frontier)
+	if err := cmp.Or(baseErr, err); err != nil {
 		return err
 	}
-	if r.rebuild(core); r.err == nil && body != nil {
-		r.snapshots.length, r.snapshots.unlisted = manifest.Length, r.seating.epoch+1
-		if current.Size > 0 {
-			r.checkpoints.add(manifest.Instance, r.tree().Checkpoint(), r.seating.signersOf(current.Size), false)
-		}
-		r.recallSnapshots()
+	r.log.tree, err = ledger.NewTree(treeStorage{r.log}, base, current)
+	if err != nil {
+		return err
 	}
-	return r.err
+	r.rebuild(core)
+	if r.err != nil {
+		return r.err
+	}
+	r.schedule = schedule{length: manifest.Length, unlisted: r.epochs.Epoch() + 1}
+	if current.Size > 0 {
+		r.checkpoints.Add(manifest.Instance, r.log.tree.Checkpoint(), r.epochs.SignersOf(current.Size), false)
+	}
+	r.recallSnapshots()
+	return nil
 }
 
-func (r *Replica) readSnapshot(manifest *store.Manifest, body io.Reader) (core []byte, err error) {
+// readSnapshot returns the core's part of the state, and restores the rest.
+func (r *Replica) readSnapshot(manifest *store.Manifest, cfg epoch.Config) (core []byte, err error) {
+	body, err := r.store.ReadSnapshot(manifest.Instance)
+	if err != nil {
+		return nil, err
+	}
 	var length uint64
 	if err := binary.Read(body, binary.BigEndian, &length); err != nil {
 		return nil, err
@@ -112,7 +142,7 @@ func (r *Replica) readSnapshot(manifest *store.Manifest, body io.Reader) (core [
 	rd := codec.NewReader(state)
 	rd.Version(snapshotVersion)
 	core = rd.Bytes(len(state))
-	r.seating.restore(rd)
+	r.epochs = epoch.Decode(cfg, rd)
 	r.results.restore(rd)
 	if err := rd.Close(); err != nil {
 		return nil, err
@@ -123,8 +153,9 @@ func (r *Replica) readSnapshot(manifest *store.Manifest, body io.Reader) (core [
 	return core, nil
 }
 
-func (r *Replica) baseFrontier() (ledger.Frontier, error) {
-	if base := r.store.Base(); base.Instance > 0 {
+// baseFrontier returns the tree's frontier at the first entry that is not pruned.
+func baseFrontier(held *store.Store) (ledger.Frontier, error) {
+	if base := held.Base(); base.Instance > 0 {
 		return ledger.ParseFrontier(base.Frontier)
 	}
 	return ledger.Frontier{}, nil

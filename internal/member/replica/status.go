@@ -6,6 +6,9 @@ import (
 	"github.com/pawl-bft/pawl/consensus"
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
 	"github.com/pawl-bft/pawl/internal/format/limit"
+	"github.com/pawl-bft/pawl/internal/member/peers"
+	"github.com/pawl-bft/pawl/internal/member/restart"
+	"github.com/pawl-bft/pawl/internal/member/signing"
 	"github.com/pawl-bft/pawl/wormhole"
 )
 
@@ -34,6 +37,10 @@ type Status struct {
 	// if that stream cannot go on.
 	Stream int
 	Gap    *wormhole.Mark
+	// Waiver is the admins' waiver for this epoch, or nil. Halted is set if the member
+	// has latched a restart. LeftOut is set if it needs an empty data folder to go on.
+	Waiver          *roster.Change
+	Halted, LeftOut bool
 
 	Linked, Suspected, Convicted []int
 	// Peers holds each linked member's last decided instance, by its own word.
@@ -44,77 +51,82 @@ type Status struct {
 }
 
 // Chain returns the verified rosters.
-func (r *Replica) Chain() roster.Chain { return r.records.chain }
+func (r *Replica) Chain() roster.Chain { return r.records.Chain }
 
 // Roster returns the roster that the next instance runs under.
-func (r *Replica) Roster() *roster.Roster { return r.seating.roster() }
+func (r *Replica) Roster() *roster.Roster { return r.epochs.Roster() }
 
 // Stream returns the number of the own stream, or 0.
-func (r *Replica) Stream() int { return r.seating.own }
-
-// Coordinator returns the member that is to propose next.
-func (r *Replica) Coordinator() int { return r.seating.member(r.core.Status().Coordinator) }
-
-// Status describes the member.
-func (r *Replica) Status() Status {
-	core := r.core.Status()
-	s := Status{
-		Epoch: r.seating.epoch, Decided: r.core.Decided(), Round: core.Round, Stream: r.seating.own,
-		Peers: map[int]uint64{}, Queued: core.Queued, Unordered: core.Unordered, Holes: len(r.mender.holes),
-	}
-	s.State, s.Reason = r.state()
-	s.Size, s.First = r.Log().Tree().Size(), r.Log().Tree().First()
-	if r.signer.gap {
-		s.Gap = r.signer.mark
-	}
-	for _, p := range r.peers {
-		s.Linked, s.Peers[p.number] = append(s.Linked, p.number), p.report.GetDecided()
-	}
-	for _, stream := range core.Suspected {
-		s.Suspected = append(s.Suspected, r.seating.member(stream))
-	}
-	for _, stream := range core.Convicted {
-		s.Convicted = append(s.Convicted, r.seating.member(stream))
-	}
-	return s
-}
-
-func (r *Replica) state() (State, string) {
-	s, latest := &r.signer, r.records.chain.Latest()
-	quorum := consensus.Quorum(len(r.seating.roster().Members))
-	ahead := r.countPeers(func(p *peer) bool { return p.report.GetDecided() > r.core.Decided()+4*limit.WindowInstances })
-	switch {
-	case !r.records.everSeated(r.cfg.Member, r.cfg.Key):
-		return WaitingForMembers, "no roster that it knows lists it: add it with `pawl member add`, or check its member number and key"
-	case !latest.Seats(r.cfg.Member, r.cfg.Key):
-		return Removed, removedReason
-	case r.transfer.incoming != nil || r.transfer.stranded != 0:
-		return CatchingUp, "it is fetching a snapshot"
-	case r.cfg.Retain == 0 && r.outrunBy() > 0 && r.outrunBy() == len(r.peers):
-		return CatchingUp, "the linked members have pruned what it lacks: start a member that has not, or set retain here to accept a snapshot"
-	case r.seating.own == 0 || ahead >= min(latest.Vouchers(), max(1, len(r.peers))):
-		return CatchingUp, "it is replaying what the others have ordered"
-	case s.failure != nil:
-		return WaitingForWormhole, s.failure.Error()
-	case r.inBlackout():
-		return WaitingForMembers, "the restart after a blackout needs every member: start them all, or run `pawl member restart` for one that is gone for good"
-	case len(r.peers)+1 < quorum:
-		return WaitingForMembers, fmt.Sprintf("it has links to %d other members, and needs %d", len(r.peers), quorum-1)
-	case len(r.peers)+1-len(r.gaps()) < quorum:
-		return WaitingForMembers, "too few linked members can sign, so no rejoin can be ordered: start the others, or run `pawl member restart` for one that is gone for good"
-	case s.gap && s.mark != nil:
-		return WaitingForWormhole, r.gapReason()
-	case s.mark == nil || !s.greeted || (s.draft == nil && *s.mark != r.ownHead().Mark):
-		return CatchingUp, "it is comparing its own stream with its wormhole and the other members"
-	}
-	return Ordering, ""
-}
+func (r *Replica) Stream() int { return r.own }
 
 // Streams returns the streams that are read in this epoch, in the order of a cut.
 func (r *Replica) Streams() []int {
 	var streams []int
-	for _, m := range r.intake.Load().group.Members {
+	for _, m := range r.intake.group.Members {
 		streams = append(streams, m.Number)
 	}
 	return streams
+}
+
+// Coordinator returns the member that is to propose next.
+func (r *Replica) Coordinator() int { return r.intake.owner(r.core.Status().Coordinator) }
+
+// Status describes the member.
+func (r *Replica) Status() Status {
+	core, view := r.core.Status(), r.restartView()
+	s := Status{
+		Epoch: view.Epoch, Decided: view.Decided, Round: core.Round, Stream: r.own,
+		Size: r.log.tree.Size(), First: r.log.tree.First(),
+		Waiver: r.restart.Waiver(view), Halted: r.restart.Halted(view), LeftOut: r.restart.LeftOut(view),
+		Peers: map[int]uint64{}, Queued: core.Queued, Unordered: core.Unordered, Holes: r.mending.Holes(),
+	}
+	s.State, s.Reason = r.state(view)
+	if (ownStream{r}).state() == signing.Gap {
+		s.Gap = new(r.signing.Mark())
+	}
+	for _, p := range r.peers {
+		s.Linked, s.Peers[p.Number] = append(s.Linked, p.Number), p.Report.GetDecided()
+	}
+	for _, stream := range core.Suspected {
+		s.Suspected = append(s.Suspected, r.intake.owner(stream))
+	}
+	for _, stream := range core.Convicted {
+		s.Convicted = append(s.Convicted, r.intake.owner(stream))
+	}
+	return s
+}
+
+// state gives the first reason why the member is not ordering.
+func (r *Replica) state(view restart.View) (State, string) {
+	const waive = "run `pawl member restart` for one that is gone for good, or that holds it up"
+	latest, signer, linked := r.records.Chain.Latest(), ownStream{r}.state(), len(r.peers)
+	quorum, outrun := consensus.Quorum(len(view.Roster.Members)), r.transfer.view().Outrun()
+	ahead := r.peers.Count(func(p *peers.Peer) bool { return p.Report.GetDecided() > view.Decided+4*limit.WindowInstances })
+	switch {
+	case !r.records.EverSeated(r.cfg.Member, r.cfg.Key):
+		return WaitingForMembers, "no roster that it knows lists it: add it with `pawl member add`, or check its member number and key"
+	case !latest.Seats(r.cfg.Member, r.cfg.Key):
+		return Removed, removedReason
+	case r.restart.LeftOut(view):
+		return WaitingForMembers, "it was waived, and the restart has since gone another way: " + restart.LeftOutAdvice
+	case r.transfer.Chosen() != nil || r.transfer.Stranded():
+		return CatchingUp, "it is fetching a snapshot"
+	case r.cfg.Retain == 0 && outrun > 0 && outrun == linked:
+		return CatchingUp, "the linked members have pruned what it lacks: start a member that has not, or set retain here to accept a snapshot"
+	case r.own == 0 || (ahead >= min(latest.Vouchers(), max(1, linked)) && !r.halted):
+		return CatchingUp, "it is replaying what the others have ordered"
+	case r.signing.Failure() != nil:
+		return WaitingForWormhole, r.signing.Failure().Error()
+	case r.halted || r.restart.State(view) != restart.Running:
+		return WaitingForMembers, "the restart after a blackout needs every member: start them all, or " + waive
+	case linked+1 < quorum:
+		return WaitingForMembers, fmt.Sprintf("it has links to %d other members, and needs %d", linked, quorum-1)
+	case linked+1-len(r.restart.Gaps(view)) < quorum:
+		return WaitingForMembers, "too few linked members can sign, so no rejoin can be ordered: start the others, or " + waive
+	case signer == signing.Gap:
+		return WaitingForWormhole, r.signing.GapReason()
+	case signer == signing.Asking || signer == signing.Comparing:
+		return CatchingUp, "it is comparing its own stream with its wormhole and the other members"
+	}
+	return Ordering, ""
 }

@@ -1,220 +1,108 @@
 package replica
 
 import (
+	"cmp"
 	"errors"
-	"slices"
-	"time"
 
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
 	"github.com/pawl-bft/pawl/internal/format/codec"
 	"github.com/pawl-bft/pawl/internal/format/wire"
+	"github.com/pawl-bft/pawl/internal/member/step"
 	"github.com/pawl-bft/pawl/internal/member/store"
+	"github.com/pawl-bft/pawl/internal/member/transfer"
 )
 
-// chunksInFlight is how many chunks one peer is asked for at a time.
-const chunksInFlight = 4
-
-// transfer fetches a snapshot when peers have pruned the frames that this member
-// lacks. f+1 signatures vouch for the manifest and the manifest for each chunk,
-// so chunks may come from anyone.
-type transfer struct {
-	// stranded is the instance of the own damaged snapshot, if there is no other
-	// to recover from.
-	stranded uint64
-	// outrun is since when some peer has claimed to have pruned past this member.
-	outrun time.Time
-	// wanted is set while offers are welcome, and asked is when to ask again.
-	wanted bool
-	asked  time.Time
-
-	manifest store.Manifest
-	vouchers []byte
+// fetcher joins package transfer to the store and the links.
+type fetcher struct {
+	*transfer.Machine
+	r *Replica
+	// incoming takes the chunks of the chosen snapshot.
 	incoming *store.Transfer
-	missing  []int
-	requests []chunkRequest
-	// failed lists the peers that did not deliver since the last offer.
-	failed []int
 }
 
-type chunkRequest struct {
-	peer, index int
-	deadline    time.Time
+func newFetcher(r *Replica, report store.Report) *fetcher {
+	cfg := transfer.Config{Timeout: r.cfg.Timeout, KeepsAll: r.cfg.Retain == 0}
+	if report.Stranded {
+		cfg.Damaged = report.Snapshot.Instance
+	}
+	return &fetcher{Machine: transfer.New(cfg), r: r}
 }
 
-func (t *transfer) complete() bool {
-	return t.incoming != nil && len(t.missing)+len(t.requests) == 0
+func (f *fetcher) view() transfer.View {
+	latest := f.r.records.Chain.Latest()
+	return transfer.View{Decided: f.r.core.Decided(), Advanced: f.r.advanced, Members: len(latest.Members), Vouchers: latest.Vouchers(), Peers: f.r.peers}
 }
 
-// outrunBy counts the peers that claim to have pruned what this member lacks.
-func (r *Replica) outrunBy() int {
-	return r.countPeers(func(p *peer) bool { return p.report.GetPruned() > r.core.Decided() })
-}
-
-// needsSnapshot is slow to say yes, because a snapshot leaves a gap in this
-// member's copy of the log, and a liar can claim to have pruned. A member that
-// keeps every message takes the word of f+1 only.
-func (r *Replica) needsSnapshot() bool {
-	t, claims := &r.transfer, r.outrunBy()
-	if t.stranded != 0 {
-		return true
-	}
-	if claims == 0 || (r.cfg.Retain == 0 && claims < r.records.chain.Latest().Vouchers()) {
-		t.outrun = time.Time{}
-		return false
-	}
-	if t.outrun.IsZero() {
-		t.outrun = r.now
-	}
-	if claims == len(r.records.chain.Latest().Members)-1 {
-		return true
-	}
-	stuck := r.timeouts(stuckTimeouts)
-	return r.due(t.outrun.Add(stuck)) && r.due(r.advanced.Add(stuck))
-}
-
-func (r *Replica) stepTransfer() {
-	t := &r.transfer
-	if t.incoming != nil && t.stranded == 0 && t.manifest.Instance <= r.core.Decided() {
-		*t = transfer{}
-	}
-	if t.complete() {
-		r.install()
-		return
-	}
-	if t.wanted = r.needsSnapshot(); !t.wanted {
-		return
-	}
-	r.requestChunks()
-	// With chunks on their way, a newer snapshot would only start the work anew.
-	if t.wanted = len(t.requests) == 0; t.wanted && r.due(t.asked) {
-		t.asked = r.now.Add(r.timeouts(2))
-		r.wake(t.asked)
+func (f *fetcher) step() {
+	r := f.r
+	e := f.Step(r.now, f.view())
+	r.out.Merge(e.Out)
+	if e.Ask {
 		r.broadcast(seal(&wire.MemberMessage{Kind: &wire.MemberMessage_SnapshotPull{SnapshotPull: &wire.SnapshotPull{}}}, nil))
 	}
-}
-
-func (r *Replica) requestChunks() {
-	t := &r.transfer
-	for _, q := range slices.Clone(t.requests) {
-		if r.peer(q.peer) == nil || r.due(q.deadline) {
-			t.giveUp(q.peer)
+	if e.Begin != nil {
+		incoming, err := r.store.BeginTransfer(e.Begin.Manifest)
+		if err != nil {
+			r.fail(err)
+			return
 		}
+		f.incoming, r.reportDue = incoming, true
+		f.Begun(incoming.Missing())
 	}
-	for range chunksInFlight {
-		for _, p := range r.peers {
-			asked := 0
-			for _, q := range t.requests {
-				if q.peer == p.number {
-					asked++
-				}
-			}
-			if asked == chunksInFlight || len(t.missing) == 0 || slices.Contains(t.failed, p.number) {
-				continue
-			}
-			q := chunkRequest{peer: p.number, index: t.missing[0], deadline: r.now.Add(r.timeouts(stuckTimeouts))}
-			t.missing, t.requests = t.missing[1:], append(t.requests, q)
-			r.wake(q.deadline)
-			pull := &wire.Chunk{Instance: t.manifest.Instance, Index: uint32(q.index)}
-			r.send(p.number, seal(&wire.MemberMessage{Kind: &wire.MemberMessage_ChunkPull{ChunkPull: pull}}, nil))
-		}
+	for _, p := range e.Pulls {
+		pull := &wire.Chunk{Instance: f.Chosen().Manifest.Instance, Index: uint32(p.Index)}
+		r.send(p.Peer, seal(&wire.MemberMessage{Kind: &wire.MemberMessage_ChunkPull{ChunkPull: pull}}, nil))
+	}
+	// Wait for the disk and the wormhole to fall idle, so that no certificate is lost
+	// in the reopening.
+	if f.State() == transfer.Complete && !r.signing.Busy() && r.disk.idle() && r.err == nil {
+		r.fail(cmp.Or(f.install(), ErrReopen))
 	}
 }
 
-// giveUp asks others for all that a peer was asked for.
-func (t *transfer) giveUp(peer int) {
-	if !slices.Contains(t.failed, peer) {
-		t.failed = append(t.failed, peer)
+func (f *fetcher) install() error {
+	chosen := f.Chosen()
+	if err := f.r.store.SetVouchers(chosen.Manifest.Instance, chosen.Vouchers); err != nil {
+		return err
 	}
-	t.requests = slices.DeleteFunc(t.requests, func(q chunkRequest) bool {
-		if q.peer == peer {
-			t.missing = append(t.missing, q.index)
-		}
-		return q.peer == peer
-	})
+	return f.incoming.Install(f.r.cfg.Retain == 0)
 }
 
-func (r *Replica) snapshotOffered(offer *wire.SnapshotOffer, body []byte) {
-	t := &r.transfer
-	m, err := store.ParseManifest(body)
-	if err != nil || m.Instance <= r.core.Decided() || m.Instance < max(t.stranded, t.manifest.Instance) {
-		return
+func (f *fetcher) offered(peer int, offer *wire.SnapshotOffer, manifest []byte) {
+	if f.WantsOffer(peer) {
+		f.Offered(peer, f.check(offer.GetVouchers(), manifest))
 	}
-	// A liar may offer an old snapshot first, so the answers to one question may
-	// still overrule each other.
-	if t.asked.IsZero() || t.complete() || (!t.wanted && r.now.After(t.asked)) {
-		return
-	}
-	rd := codec.NewReader(offer.GetVouchers())
-	signatures := roster.DecodeSignatures(rd)
-	if rd.Close() != nil || !r.records.chain.At(m.Size+1).Vouches(roster.SnapshotStatement(r.cluster, m.Sum()), signatures, r.cfg.Verify) {
-		return
-	}
-	if t.incoming != nil && m.Instance == t.manifest.Instance {
-		if t.wanted {
-			t.failed = nil
-		}
-		return
-	}
-	incoming, err := r.store.BeginTransfer(m)
-	if r.fail(err); err != nil {
-		return
-	}
-	r.note(Warning, "the others have pruned what this member lacks: fetching their snapshot at index %d, of %d bytes", m.Size, m.Length)
-	t.manifest, t.vouchers, t.incoming = m, offer.GetVouchers(), incoming
-	t.missing, t.requests, t.failed, r.gossip.due = incoming.Missing(), nil, nil, true
 }
 
-func (r *Replica) chunkReceived(p *peer, c *wire.Chunk, body []byte) {
-	t := &r.transfer
-	i := slices.IndexFunc(t.requests, func(q chunkRequest) bool { return q.peer == p.number && q.index == number(c.GetIndex()) })
-	if i < 0 || c.GetInstance() != t.manifest.Instance {
-		return
+// check returns nil unless f+1 members have vouched for the manifest.
+func (f *fetcher) check(vouchers, manifest []byte) *transfer.Offer {
+	m, err := store.ParseManifest(manifest)
+	reader := codec.NewReader(vouchers)
+	signatures := roster.DecodeSignatures(reader)
+	if err != nil || reader.Close() != nil {
+		return nil
 	}
-	err := t.incoming.PutChunk(t.requests[i].index, body)
-	if errors.Is(err, store.ErrBadChunk) {
-		if len(body) > 0 {
-			r.note(Warning, "member %d served a false chunk of the snapshot", p.number)
-		}
-		t.giveUp(p.number)
-		return
+	signers := f.r.records.Chain.At(m.Size + 1)
+	if !signers.Vouches(roster.SnapshotStatement(f.r.cluster, m.Sum()), signatures, f.r.cfg.Verify) {
+		return nil
 	}
-	r.fail(err)
-	t.requests = slices.Delete(t.requests, i, i+1)
+	return &transfer.Offer{Manifest: m, Vouchers: vouchers}
 }
 
-// install waits for the disk and the wormhole to fall idle, so that no
-// certificate is lost in the reopening.
-func (r *Replica) install() {
-	if r.signer.busy || r.disk.syncing != nil || len(r.disk.jobs) > 0 {
+func (f *fetcher) received(peer int, c *wire.Chunk, chunk []byte) {
+	r, index := f.r, wire.Int(c.GetIndex())
+	if !f.WantsChunk(peer, c.GetInstance(), index) {
 		return
 	}
-	t := &r.transfer
-	r.fail(r.store.SetVouchers(t.manifest.Instance, t.vouchers))
-	if r.err == nil {
-		r.fail(t.incoming.Install(r.cfg.Retain == 0))
+	switch err := f.incoming.PutChunk(index, chunk); {
+	case errors.Is(err, store.ErrBadChunk):
+		if len(chunk) > 0 {
+			r.out.Note(step.Warning, "member %d served a false chunk of the snapshot", peer)
+		}
+		f.ChunkRefused(r.now, peer)
+	case err != nil:
+		r.fail(err)
+	default:
+		f.ChunkStored(r.now, peer, index)
 	}
-	r.fail(ErrReopen)
-}
-
-func (r *Replica) offerSnapshot(p *peer) {
-	instance := r.snapshots.newestVouched()
-	r.out.Serve = append(r.out.Serve, Answer{To: p.number, Envelopes: func(yield func(wire.Envelope) bool) {
-		m, err := r.store.Manifest(instance)
-		vouchers, vouchersErr := r.store.Vouchers(instance)
-		if r.log.Inspect(errors.Join(err, vouchersErr)) == nil {
-			offer := &wire.SnapshotOffer{Vouchers: vouchers}
-			yield(seal(&wire.MemberMessage{Kind: &wire.MemberMessage_SnapshotOffer{SnapshotOffer: offer}}, m.Bytes()))
-		}
-	}})
-}
-
-func (r *Replica) serveChunk(p *peer, c *wire.Chunk) {
-	answer := &wire.Chunk{Instance: c.GetInstance(), Index: c.GetIndex()}
-	r.out.Serve = append(r.out.Serve, Answer{To: p.number, Envelopes: func(yield func(wire.Envelope) bool) {
-		chunk, err := r.store.ReadChunk(answer.GetInstance(), number(answer.GetIndex()))
-		if r.log.Inspect(err) != nil {
-			chunk = nil
-		}
-		yield(seal(&wire.MemberMessage{Kind: &wire.MemberMessage_Chunk{Chunk: answer}}, chunk))
-	}})
 }

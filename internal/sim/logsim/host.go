@@ -7,6 +7,7 @@ import (
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
 	"github.com/pawl-bft/pawl/internal/format/ledger"
 	"github.com/pawl-bft/pawl/internal/member/replica"
+	"github.com/pawl-bft/pawl/internal/member/signing"
 	"github.com/pawl-bft/pawl/internal/member/store"
 	"github.com/pawl-bft/pawl/internal/member/vfs"
 	"github.com/pawl-bft/pawl/internal/sim"
@@ -187,7 +188,7 @@ func (h *host) onDisk(task func() error, report func(error)) {
 }
 
 // sign can be cut short at each of the wormhole's steps.
-func (h *host) sign(s replica.Signing, began time.Time) {
+func (h *host) sign(s signing.Request, began time.Time) {
 	if h.crashesAt(beforeJournal) {
 		return
 	}

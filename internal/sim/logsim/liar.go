@@ -7,6 +7,7 @@ import (
 	"github.com/pawl-bft/pawl/atomicbcast"
 	"github.com/pawl-bft/pawl/internal/format/wire"
 	"github.com/pawl-bft/pawl/internal/member/replica"
+	"github.com/pawl-bft/pawl/internal/member/signing"
 	"github.com/pawl-bft/pawl/internal/sim"
 	"github.com/pawl-bft/pawl/rbcast"
 	"github.com/pawl-bft/pawl/wormhole"
@@ -79,7 +80,7 @@ type story struct {
 }
 
 // intercept reports whether the liar has dealt with a request to its wormhole.
-func (l *liar) intercept(s replica.Signing) bool {
+func (l *liar) intercept(s signing.Request) bool {
 	if l.honest--; l.Adversary == mute && l.honest < 4 {
 		// It still gossips and serves, which must not pass for taking part.
 		return true

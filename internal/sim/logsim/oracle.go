@@ -6,6 +6,7 @@ import (
 
 	"github.com/pawl-bft/pawl/atomicbcast"
 	"github.com/pawl-bft/pawl/internal/member/replica"
+	"github.com/pawl-bft/pawl/internal/member/step"
 )
 
 // oracle holds the one history that all correct members must share. The first
@@ -109,7 +110,7 @@ var notable = [][2]string{
 	{"restarted after a blackout", "restart after a blackout"},
 }
 
-func (o *oracle) noticed(h *host, e replica.Event) {
+func (o *oracle) noticed(h *host, e step.Event) {
 	o.Note(h.party, "%s", e.Text)
 	for _, n := range notable {
 		if strings.Contains(e.Text, n[0]) {
@@ -119,7 +120,7 @@ func (o *oracle) noticed(h *host, e replica.Event) {
 	if strings.Contains(e.Text, "is damaged") && !h.trouble.rotten {
 		o.Fail("recovery", "member %d takes a crash for damage: %s", h.number, e.Text)
 	}
-	if e.Level != replica.Alarm {
+	if e.Level != step.Alarm {
 		return
 	}
 	for _, number := range h.replica.Status().Convicted {

@@ -55,12 +55,13 @@ func (o *oracle) unbacked(h *host, d *atomicbcast.Decision) string {
 	mayGap := func(other *host) bool {
 		return member.Roster().Seats(other.number, other.key) && !other.hole.Journaled()
 	}
+	_, known := member.Horizon()
 	switch {
 	case slices.ContainsFunc(o.hosts, mayGap):
 		return "a blackout could abandon the instance"
 	case d == nil || member.Status().Decided+1 != d.Instance:
 		return "has lost more than the last decision"
-	case !member.Unsettled():
+	case known:
 		return "would tell readers that the log ends there"
 	}
 	for i, stream := range member.Streams() {

@@ -1,0 +1,62 @@
+// Package step holds what the effects of all a member's state machines have in
+// common: events for the operator, and the time of the next step.
+package step
+
+import (
+	"fmt"
+	"time"
+)
+
+// StuckTimeouts is how many timeouts must pass without progress before a member
+// stops believing that what its peers claim to hold will arrive.
+const StuckTimeouts = 8
+
+// Level says how much an event matters.
+type Level int
+
+// An Alarm needs an operator. A Warning is being dealt with.
+const (
+	Info Level = iota
+	Warning
+	Alarm
+)
+
+// Event is something that an operator may want to know.
+type Event struct {
+	Level Level
+	Text  string
+}
+
+// Out is the common part of a machine's effects.
+type Out struct {
+	Events []Event
+	// Again is when to step the machine even if nothing happens, or the zero time.
+	Again time.Time
+}
+
+// Note adds an event.
+func (o *Out) Note(level Level, format string, args ...any) {
+	o.Events = append(o.Events, Event{Level: level, Text: fmt.Sprintf(format, args...)})
+}
+
+// Wake asks for a step at t at the latest. It ignores the zero time.
+func (o *Out) Wake(t time.Time) {
+	if !t.IsZero() && (o.Again.IsZero() || t.Before(o.Again)) {
+		o.Again = t
+	}
+}
+
+// Due reports whether t has come. If it has not, Due asks for a step at t.
+func (o *Out) Due(now, t time.Time) bool {
+	if now.Before(t) {
+		o.Wake(t)
+		return false
+	}
+	return true
+}
+
+// Merge adds the events and the wake-up time of another machine.
+func (o *Out) Merge(other Out) {
+	o.Events = append(o.Events, other.Events...)
+	o.Wake(other.Again)
+}
