@@ -134,7 +134,11 @@ func TestAKeyListedByAChangeMayWrite(t *testing.T) {
 func TestAWaiverReachesItsMember(t *testing.T) {
 	cl := start(t)
 	admin := openAs(t, cl, cl.AdminKey())
-	must(t, admin.Waive(t.Context(), 1, approved(t, cl, roster.Change{Op: roster.Waive, Absent: []int{3}})))
+	waiver := approved(t, cl, roster.Change{Op: roster.Waive, Absent: []int{3}})
+	must(t, admin.Waive(t.Context(), 1, waiver))
+	if m := admin.Status(t.Context()).Members; !bytes.Equal(m[0].Waiver, waiver) || !m[0].Halted || m[1].Waiver != nil || m[1].Halted {
+		t.Errorf("got %+v", m)
+	}
 	err := admin.Waive(t.Context(), 1, approved(t, cl, roster.Change{Op: roster.Waive, Absent: []int{2, 3}}))
 	if err == nil || !strings.Contains(err.Error(), "a waiver for 2 members") {
 		t.Errorf("got %v", err)

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/pawl-bft/pawl/client"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 func TestReadFromAnyIndex(t *testing.T) {
@@ -51,6 +52,8 @@ func TestFollowResumesAcrossMembers(t *testing.T) {
 func TestUnsettledMembersDoNotSayWhereTheLogEnds(t *testing.T) {
 	cl := start(t)
 	send(t, open(t, cl), numbered(5, 3), nil)
+	cl.Gate.Lock()
+	defer cl.Gate.Unlock()
 	cl.Members[0].Doubts.Store(math.MaxInt64)
 	cl.Members[1].Doubts.Store(math.MaxInt64)
 	_, err := open(t, cl, client.WithTimeout(time.Second)).Checkpoint(t.Context())
@@ -60,16 +63,15 @@ func TestUnsettledMembersDoNotSayWhereTheLogEnds(t *testing.T) {
 	}
 }
 
-func TestUnsettledMemberIsAwaitedButNotForEver(t *testing.T) {
+func TestAMemberThatSettlesNeedsNoBarrier(t *testing.T) {
 	cl := start(t)
+	cl.Gate.Lock()
+	defer cl.Gate.Unlock()
 	doubts := &cl.Members[0].Doubts
-	for _, before := range []int64{3, math.MaxInt64} {
-		doubts.Store(before)
-		_, err := open(t, cl).Checkpoint(t.Context())
-		must(t, err)
-		if before == 3 && doubts.Load() >= 0 {
-			t.Error("the client did not wait for the member to settle")
-		}
+	doubts.Store(3)
+	require.Value(open(t, cl).Checkpoint(t.Context()))
+	if doubts.Load() >= 0 {
+		t.Error("the client did not wait for the member to settle")
 	}
 }
 

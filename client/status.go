@@ -60,6 +60,11 @@ type MemberStatus struct {
 	Stream int    `json:"stream"`
 	// Gap is where its wormhole stands, if its stream cannot go on.
 	Gap *wormhole.Mark `json:"gap,omitempty"`
+	// Waiver is the admins' waiver that the member holds for its epoch, encoded as
+	// Client.Waive takes it, or nil. The client has not checked it.
+	Waiver []byte `json:"-"`
+	// Halted says that it decides nothing, because it has agreed to a restart.
+	Halted bool `json:"-"`
 }
 
 // Status asks every member at once. One that fails is reported as such.
@@ -102,6 +107,8 @@ func (m *member) status(ctx context.Context) MemberStatus {
 		Attested:     m.seat.Wormhole.Attested,
 		Epoch:        r.GetEpoch(),
 		Stream:       int(r.GetStream()),
+		Waiver:       r.GetWaiver(),
+		Halted:       r.GetHalted(),
 	}
 	if gap := r.GetGap(); gap != nil {
 		status.Gap = &wormhole.Mark{ID: gap.GetId()}

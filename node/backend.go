@@ -33,7 +33,11 @@ func (b backend) Checkpoint(ctx context.Context, size uint64) (ledger.Cosigned, 
 	return v.cosigned, nil
 }
 
-func (b backend) Unsettled() bool        { return b.board.unsettled.Load() }
+func (b backend) Horizon() (size uint64, known bool) {
+	size = b.board.horizon.Load()
+	return size, size != unknownHorizon
+}
+
 func (b backend) Chain() roster.Chain    { return b.board.view.Load().chain }
 func (b backend) Roster() *roster.Roster { return b.board.view.Load().roster }
 func (b backend) Tree() *ledger.Tree     { return b.board.view.Load().log.Tree() }
@@ -120,7 +124,7 @@ func (b backend) Status() serve.Status {
 		State: states[s.State], Reason: s.Reason, Instance: s.Decided,
 		Linked: s.Linked, Suspected: s.Suspected, Convicted: s.Convicted,
 		Wormhole: string(b.wormhole.Identity().Kind), Version: version.String(),
-		Epoch: s.Epoch, Stream: s.Stream, Gap: s.Gap,
+		Epoch: s.Epoch, Stream: s.Stream, Gap: s.Gap, Waiver: s.Waiver, Halted: s.Halted,
 	}
 	// A stall cannot be published by the loop that it stalls.
 	disk, signing := max(b.board.stepping.elapsed(), b.board.syncing.elapsed()), b.board.signing.elapsed()

@@ -2,6 +2,7 @@ package node
 
 import (
 	"context"
+	"math"
 	"sync/atomic"
 	"time"
 
@@ -14,13 +15,17 @@ import (
 // step would cost more than the step.
 const statusAge = 20 * time.Millisecond
 
+// unknownHorizon is a size that no log reaches.
+const unknownHorizon = math.MaxUint64
+
 // board is what the loop publishes, so that readers never wait for it.
 type board struct {
 	view        atomic.Pointer[view]
 	status      atomic.Pointer[replica.Status]
 	coordinator atomic.Int64
 	diskFull    atomic.Bool
-	unsettled   atomic.Bool
+	// horizon is the replica's, or unknownHorizon.
+	horizon atomic.Uint64
 
 	stepping, syncing, signing stopwatch
 
@@ -42,9 +47,16 @@ func (b *board) init() { b.view.Store(&view{replaced: make(chan struct{})}) }
 
 func (b *board) reset(r *replica.Replica) {
 	b.status.Store(new(r.Status()))
-	_, known := r.Horizon()
-	b.unsettled.Store(!known)
+	b.publishHorizon(r)
 	b.replace(r, ledger.Cosigned{})
+}
+
+func (b *board) publishHorizon(r *replica.Replica) {
+	size, known := r.Horizon()
+	if !known {
+		size = unknownHorizon
+	}
+	b.horizon.Store(size)
 }
 
 func (b *board) replace(r *replica.Replica, cosigned ledger.Cosigned) {
@@ -57,8 +69,6 @@ func (l *loop) publish(e replica.Effects, now time.Time) (again time.Time) {
 	b, r := &l.board, l.replica
 	if len(e.Decisions) > 0 || e.Reset {
 		b.coordinator.Store(int64(r.Coordinator()))
-		_, known := r.Horizon()
-		b.unsettled.Store(!known)
 	}
 	v := b.view.Load()
 	if v.roster != r.Roster() || e.Links != nil {
@@ -69,7 +79,8 @@ func (l *loop) publish(e replica.Effects, now time.Time) (again time.Time) {
 	} else if v.roster != r.Roster() || len(v.chain) != len(r.Chain()) {
 		b.replace(r, v.cosigned)
 	}
-	if again = b.statusAt.Add(statusAge); now.Before(again) {
+	again = b.statusAt.Add(statusAge)
+	if now.Before(again) {
 		return again
 	}
 	status := new(r.Status())

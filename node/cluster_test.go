@@ -65,7 +65,8 @@ func (c *testCluster) expectLog(member int, from uint64, want []string) {
 		if err != nil {
 			c.t.Fatalf("member %d, after %d of %d entries: %v", member, len(got), len(want)-int(from), err)
 		}
-		if got = append(got, string(e.Data)); e.Kind == client.Change {
+		got = append(got, string(e.Data))
+		if e.Kind == client.Change {
 			got[len(got)-1] = change
 		}
 		if len(got) == len(want[from:]) {

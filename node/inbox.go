@@ -46,7 +46,8 @@ func (in *inbox) backlog(member int) *semaphore.Weighted {
 func (in *inbox) Up(member int) {
 	l := in.loop
 	_ = l.post(in.ctx, func() { // It fails only when the node stops.
-		if l.linked[member] = true; l.replica != nil {
+		l.linked[member] = true
+		if l.replica != nil {
 			l.replica.Connected(member)
 		}
 	})
@@ -55,7 +56,8 @@ func (in *inbox) Up(member int) {
 func (in *inbox) Down(member int) {
 	l := in.loop
 	_ = l.post(in.ctx, func() { // It fails only when the node stops.
-		if delete(l.linked, member); l.replica != nil {
+		delete(l.linked, member)
+		if l.replica != nil {
 			l.replica.Disconnected(member)
 		}
 	})
@@ -72,7 +74,8 @@ func (in *inbox) Receive(member int, e wire.Envelope) error {
 		return err
 	}
 	return l.post(in.ctx, func() {
-		if backlog.Release(size); l.replica != nil {
+		backlog.Release(size)
+		if l.replica != nil {
 			l.replica.Receive(member, m)
 		}
 	})

@@ -133,7 +133,8 @@ func (l *loop) turn(first func()) (again time.Time, err error) {
 	for range len(l.tasks.finished) {
 		(<-l.tasks.finished)()
 	}
-	if again, err = l.step(); err != nil {
+	again, err = l.step()
+	if err != nil {
 		return l.recover(err)
 	}
 	return again, nil
@@ -149,6 +150,9 @@ func (l *loop) step() (again time.Time, err error) {
 	if err != nil {
 		return time.Time{}, err
 	}
+	// Once a signature has left, another member can acknowledge an entry under it. A
+	// reader that comes after that must find the horizon beyond the entry.
+	l.board.publishHorizon(l.replica)
 	l.startTasks(e)
 	if err := l.transmit(e); err != nil {
 		return time.Time{}, err
@@ -192,7 +196,7 @@ func (l *loop) log(events []step.Event) {
 func (l *loop) stop() {
 	l.tasks.drain()
 	close(l.stopped)
-	l.waiting.failBatches(ErrStopped)
+	l.waiting.fail(ErrStopped)
 }
 
 var errReset = errors.New("the member dropped what was waiting for a frame: send it again")

@@ -79,7 +79,8 @@ func Start(ctx context.Context, o Options) (_ *Node, err error) {
 		return nil, fmt.Errorf("data folder %s: %w", id.settings.DataDir, err)
 	}
 	opened.add(l.closeReplica)
-	if l.wormhole, err = id.openWormhole(ctx); err != nil {
+	l.wormhole, err = id.openWormhole(ctx)
+	if err != nil {
 		return nil, err
 	}
 	opened.add(l.wormhole.Close)
@@ -89,7 +90,8 @@ func Start(ctx context.Context, o Options) (_ *Node, err error) {
 		return nil, fmt.Errorf("%s does not list member %d with this node's key: check `member` and `key` in %s, "+
 			"or use the cluster file that `pawl member add` wrote", id.settings.ClusterFile, id.settings.Member, id.settings.File)
 	}
-	if l.host, err = p2p.NewMemberHost(ctx, p2p.MemberOptions{Cluster: id.cluster, Self: self, Key: id.key, Listen: id.settings.Listen}); err != nil {
+	l.host, err = p2p.NewMemberHost(ctx, p2p.MemberOptions{Cluster: id.cluster, Self: self, Key: id.key, Listen: id.settings.Listen})
+	if err != nil {
 		return nil, err
 	}
 	opened.add(l.host.Close)
@@ -147,10 +149,12 @@ type identity struct {
 }
 
 func loadIdentity(o Options) (id identity, err error) {
-	if id.settings, err = nodeconfig.Load(o.ConfigFile, o.Settings); err != nil {
+	id.settings, err = nodeconfig.Load(o.ConfigFile, o.Settings)
+	if err != nil {
 		return id, err
 	}
-	if id.cluster, err = wormholes.LoadCluster(id.settings.ClusterFile); err != nil {
+	id.cluster, err = wormholes.LoadCluster(id.settings.ClusterFile)
+	if err != nil {
 		return id, err
 	}
 	id.key, err = cluster.LoadKey(id.settings.KeyFile)

@@ -74,12 +74,13 @@ func (l *loop) recover(cause error) (again time.Time, err error) {
 	if err := l.closeReplica(); errors.Is(err, store.ErrSyncFailed) {
 		return time.Time{}, err
 	}
-	l.waiting.failBatches(errReset)
+	l.waiting.fail(errReset)
 	if rebuild {
 		l.logger.Warn("rebuilding the data folder's indexes", "cause", cause)
 	}
 	if !full {
-		if again, err = l.reopen(rebuild); err == nil {
+		again, err = l.reopen(rebuild)
+		if err == nil {
 			return again, nil
 		}
 		return l.recover(err)
@@ -143,7 +144,8 @@ func (l *loop) startScrub(r *replica.Replica) {
 		for size, err := range r.Store().Scrub() {
 			_ = r.Log().Inspect(err) // Any other error also fails a write, and is reported there.
 			sound = sound && err == nil
-			if unpaid += size; unpaid >= scrubStep {
+			unpaid += size
+			if unpaid >= scrubStep {
 				pause(time.Duration(unpaid) * time.Second / scrubRate)
 				unpaid = 0
 			}
@@ -160,7 +162,8 @@ func (l *loop) startScrub(r *replica.Replica) {
 			// beyond mending, so the passes become rarer.
 			level := slog.LevelDebug
 			for wait := scrubRetry; !pass(); wait = min(2*wait, scrubPause) {
-				if level = slog.LevelWarn; !pause(wait) {
+				level = slog.LevelWarn
+				if !pause(wait) {
 					return
 				}
 			}

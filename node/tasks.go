@@ -56,7 +56,8 @@ func (t *tasks) init() {
 }
 
 func (t *tasks) start(work func() (finish func())) {
-	if t.running++; t.running > t.workers {
+	t.running++
+	if t.running > t.workers {
 		t.workers++
 		go t.serve(t.queue)
 	}

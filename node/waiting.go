@@ -14,6 +14,7 @@ import (
 type waiting struct {
 	batches    map[batchKey][]placed
 	agreements map[atomicbcast.Topic][]*proposal
+	barriers   barriers
 }
 
 type batchKey struct {
@@ -36,6 +37,7 @@ type outcome struct {
 
 func (w *waiting) init() {
 	w.batches, w.agreements = map[batchKey][]placed{}, map[atomicbcast.Topic][]*proposal{}
+	w.barriers = barriers{}
 }
 
 func (l *loop) submit(b *atomicbcast.Batch, done placed) {
@@ -88,6 +90,9 @@ func (l *loop) answer(e replica.Effects) {
 	for _, a := range e.Agreed {
 		w.conclude(a.Topic, outcome{decision: a.Decision})
 	}
+	if e.Barrier != 0 {
+		w.barriers.pass(e.Barrier, l.replica.Log().Tree().Size())
+	}
 	if e.Reset {
 		w.failBatches(errReset)
 		w.propose(l.replica)
@@ -114,7 +119,8 @@ func (w *waiting) join(r *replica.Replica, topic atomicbcast.Topic, p *proposal)
 }
 
 func (w *waiting) leave(topic atomicbcast.Topic, p *proposal) {
-	if w.agreements[topic] = slices.DeleteFunc(w.agreements[topic], func(q *proposal) bool { return q == p }); len(w.agreements[topic]) == 0 {
+	w.agreements[topic] = slices.DeleteFunc(w.agreements[topic], func(q *proposal) bool { return q == p })
+	if len(w.agreements[topic]) == 0 {
 		delete(w.agreements, topic)
 	}
 }
@@ -124,6 +130,13 @@ func (w *waiting) conclude(topic atomicbcast.Topic, o outcome) {
 		p.outcome <- o
 	}
 	delete(w.agreements, topic)
+}
+
+// fail ends the waits for batches and barriers when the replica closes. A
+// reopened one numbers its barriers afresh, so no old ticket may stay.
+func (w *waiting) fail(err error) {
+	w.barriers.fail(err)
+	w.failBatches(err)
 }
 
 func (w *waiting) failBatches(err error) {

@@ -15,7 +15,8 @@ func CreateFile(path string, content []byte, mode fs.FileMode) error {
 		return err
 	}
 	_, err = f.Write(content)
-	if err = errors.Join(err, f.Sync(), f.Close(), SyncDir(filepath.Dir(path))); err != nil {
+	err = errors.Join(err, f.Sync(), f.Close(), SyncDir(filepath.Dir(path)))
+	if err != nil {
 		return errors.Join(err, os.Remove(path))
 	}
 	return nil

@@ -100,7 +100,8 @@ func (s Settings) TPM() (config tpm.Config, err error) {
 	if _, ok := s.service(); ok {
 		return config, errors.New("a wormhole service only signs; run this as the service's user, with the address and folder that it serves")
 	}
-	if config.Dial, err = tpm.ParseAddress(s.Address); err != nil {
+	config.Dial, err = tpm.ParseAddress(s.Address)
+	if err != nil {
 		return config, err
 	}
 	config.EndorsementPassword, err = password(s.EndorsementPasswordFile, EndorsementPasswordVariable)
@@ -124,14 +125,16 @@ func password(file, variable string) ([]byte, error) {
 			return nil, fmt.Errorf("read the TPM's password: %w", err)
 		}
 		defer func() { _ = f.Close() }()
-		if b, err = io.ReadAll(io.LimitReader(f, 4*maxPassword)); err != nil {
+		b, err = io.ReadAll(io.LimitReader(f, 4*maxPassword))
+		if err != nil {
 			return nil, fmt.Errorf("read the TPM's password: %w", err)
 		}
 		source, b = file, bytes.TrimSuffix(bytes.TrimSuffix(b, []byte("\n")), []byte("\r"))
 	}
 	if digits, ok := bytes.CutPrefix(b, []byte("hex:")); ok {
 		var err error
-		if b, err = hex.AppendDecode(nil, digits); err != nil {
+		b, err = hex.AppendDecode(nil, digits)
+		if err != nil {
 			// The decoder's message would quote the password.
 			return nil, fmt.Errorf("the password in %q starts with hex: and is not hexadecimal; correct it", source)
 		}

@@ -45,9 +45,14 @@ type Backend interface {
 	// returns at once, with the zero value if there is none yet.
 	Checkpoint(ctx context.Context, size uint64) (ledger.Cosigned, error)
 
-	// Unsettled reports that the member may have signed a checkpoint beyond Tree,
-	// before it last started.
-	Unsettled() bool
+	// Horizon returns the size that a checkpoint must reach to cover all that the
+	// member has signed. It is not known while the member may have signed a
+	// checkpoint that it lost in a power cut.
+	Horizon() (size uint64, known bool)
+
+	// Barrier has the cluster order a batch that leaves no entry, and returns the
+	// log's size after it. That covers all that was acknowledged before the call.
+	Barrier(ctx context.Context) (size uint64, err error)
 
 	// Chain returns the verified handovers. It must reach the signers of every
 	// checkpoint that Checkpoint has returned. It is called for every response.
@@ -114,4 +119,8 @@ type Status struct {
 	Stream int
 	// Gap is where the wormhole stands, if that stream cannot go on.
 	Gap *wormhole.Mark
+	// Waiver is the admins' waiver that the member holds for its epoch, or nil.
+	Waiver *roster.Change
+	// Halted is set while it decides nothing, because it has agreed to a restart.
+	Halted bool
 }

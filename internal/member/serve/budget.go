@@ -87,7 +87,8 @@ func (a *account) take(bytes int) {
 	b := a.budget
 	a.held += bytes
 	b.free -= bytes
-	if b.keys[a.key] += bytes; b.keys[a.key] == 0 {
+	b.keys[a.key] += bytes
+	if b.keys[a.key] == 0 {
 		delete(b.keys, a.key)
 	}
 }

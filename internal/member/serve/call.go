@@ -2,7 +2,6 @@ package serve
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"time"
 
@@ -53,23 +52,6 @@ func (s *Server) serveCall(ctx context.Context, c *caller, request *wire.ClientR
 	return fmt.Errorf("%w: this release does not know the call; upgrade the member", ErrInvalid)
 }
 
-func (s *Server) head(ctx context.Context, c *caller, request *wire.HeadRequest) error {
-	response := wire.HeadResponse{Unsettled: request.GetSettle() && s.backend.Unsettled()}
-	// This member may have signed a checkpoint that another member assembled and
-	// acknowledged under. A read must not miss that.
-	if request.GetSettle() && !response.Unsettled {
-		if _, err := s.pollCheckpoint(ctx, s.backend.Tree().Size()); err != nil && !errors.Is(err, errNotYet) {
-			return err
-		}
-	}
-	checkpoint, err := s.backend.Checkpoint(ctx, 0)
-	if err != nil {
-		return err
-	}
-	response.Checkpoint = checkpoint.Note
-	return c.send(&wire.ClientResponse{Answer: &wire.ClientResponse_Head{Head: &response}}, nil)
-}
-
 // result only looks under the connection's key, so no client sees another's.
 func (s *Server) result(ctx context.Context, c *caller, request *wire.ResultRequest) error {
 	ctx, cancel := context.WithTimeout(ctx, s.timeouts.admission)
@@ -95,6 +77,10 @@ func (s *Server) status(ctx context.Context, c *caller) error {
 	if status.Gap != nil {
 		gap = &wire.StatusResponse_Gap{Id: status.Gap.ID, Journal: status.Gap.Journal[:]}
 	}
+	var waiver []byte
+	if status.Waiver != nil {
+		waiver = status.Waiver.Bytes()
+	}
 	return c.send(&wire.ClientResponse{Answer: &wire.ClientResponse_Status{Status: &wire.StatusResponse{
 		State:        string(status.State),
 		Reason:       validText(status.Reason),
@@ -110,6 +96,8 @@ func (s *Server) status(ctx context.Context, c *caller) error {
 		Epoch:        status.Epoch,
 		Stream:       uint32(status.Stream),
 		Gap:          gap,
+		Waiver:       waiver,
+		Halted:       status.Halted,
 	}}}, nil)
 }
 

@@ -124,7 +124,8 @@ func (s *Server) handle(stream network.Stream) {
 		return
 	}
 	c := newCaller(stream, key, s.timeouts.step, s.backend.Chain)
-	if err = s.enter(c); err != nil {
+	err = s.enter(c)
+	if err != nil {
 		s.refuse(c, err)
 		return
 	}

@@ -50,9 +50,8 @@ type Cluster struct {
 }
 
 type queued struct {
-	due    time.Time
-	batch  *atomicbcast.Batch
-	placed func(uint64, error)
+	due   time.Time
+	order func()
 }
 
 // Start runs a cluster until the test ends.
@@ -104,7 +103,7 @@ func (c *Cluster) order(ctx context.Context) {
 		case q := <-c.queue:
 			time.Sleep(time.Until(q.due))
 			c.Gate.Lock()
-			q.placed(c.Log.order(q.batch))
+			q.order()
 			c.Gate.Unlock()
 		case <-ctx.Done():
 			return
@@ -128,13 +127,15 @@ type Member struct {
 	Liar
 	// Censor makes it take batches and never order them.
 	Censor atomic.Bool
-	// Doubts is how many more times it will say that it is unsettled.
+	// Doubts is how many more times it will not know its horizon.
 	Doubts atomic.Int64
 	// Received counts the batches that reached the backend.
 	Received atomic.Int64
 
 	cluster *Cluster
 	host    *p2p.Host
+	lag     atomic.Pointer[lag]
+	waiver  atomic.Pointer[roster.Change]
 }
 
 // Start brings up a stopped member.
@@ -156,13 +157,11 @@ func (m *Member) Stop() {
 func (m *Member) Submit(_ context.Context, batch *atomicbcast.Batch, placed func(uint64, error)) error {
 	m.Received.Add(1)
 	if !m.Censor.Load() {
-		m.cluster.queue <- queued{time.Now().Add(time.Duration(m.cluster.Delay.Load())), batch, placed}
+		due := time.Now().Add(time.Duration(m.cluster.Delay.Load()))
+		m.cluster.queue <- queued{due: due, order: func() { placed(m.order(batch)) }}
 	}
 	return nil
 }
-
-// Unsettled implements serve.Backend.
-func (m *Member) Unsettled() bool { return m.Doubts.Add(-1) >= 0 }
 
 // Coordinator implements serve.Backend.
 func (m *Member) Coordinator() int { return int(m.cluster.Hint.Load()) }
@@ -170,6 +169,8 @@ func (m *Member) Coordinator() int { return int(m.cluster.Hint.Load()) }
 // Status implements serve.Backend.
 func (m *Member) Status() serve.Status {
 	status := serve.Status{State: serve.Ordering, Instance: uint64(m.Batches()), Wormhole: "soft"}
+	status.Waiver = m.waiver.Load()
+	status.Halted = status.Waiver != nil
 	for _, other := range m.Roster().Members {
 		if other.Number != m.Seat.Number {
 			status.Linked = append(status.Linked, other.Number)
@@ -183,10 +184,11 @@ func (m *Member) Agree(_ context.Context, _, _ string, value []byte) ([]byte, er
 	return value, nil
 }
 
-// Waive implements serve.Backend.
+// Waive implements serve.Backend. The member then reports the waiver, and a halt.
 func (m *Member) Waive(_ context.Context, waiver *roster.Change) error {
 	if err := m.Roster().Waived(waiver, 0, nil); err != nil {
 		return fmt.Errorf("%w: %w", serve.ErrInvalid, err)
 	}
+	m.waiver.Store(waiver)
 	return nil
 }

@@ -55,7 +55,8 @@ func (s *lyingStream) Write(b []byte) (int, error) {
 		return len(b), err
 	}
 	envelope, err := prefix.ReadRest(r)
-	if s.partial = nil; err != nil {
+	s.partial = nil
+	if err != nil {
 		return 0, err
 	}
 	if lie := s.liar.lie.Load(); lie != nil {
@@ -66,7 +67,8 @@ func (s *lyingStream) Write(b []byte) (int, error) {
 		if (*lie)(&response); response.Withheld {
 			return len(b), nil
 		}
-		if envelope, err = wire.Seal(response.ClientResponse, response.Body); err != nil {
+		envelope, err = wire.Seal(response.ClientResponse, response.Body)
+		if err != nil {
 			return 0, err
 		}
 	}
