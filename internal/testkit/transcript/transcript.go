@@ -1,7 +1,8 @@
-// Package transcript plays a consensus run, as one member sees it, from a text
-// that reads like the run. It is for tests.
+// Package transcript plays a run, as one member sees it, from a text that reads
+// like the run. It is for tests. [Run] takes the test's own verbs, and [Play]
+// knows those of consensus.
 //
-// Each line is one of these, where a message is ROUND.PHASE=VALUE and ⊥ is a value:
+// For Play, each line is one of these, where a message is ROUND.PHASE=VALUE and ⊥ is a value:
 //
 //	from 2: 1.1=v 1.2=v    member 2's next messages arrive
 //	says 1.2=v             the member broadcasts exactly these, and receives them
@@ -27,12 +28,10 @@ import (
 func Play(t *testing.T, instance consensus.Instance, self int, text string, other func(line string)) {
 	t.Helper()
 	now := time.Unix(0, 0)
-	for line := range strings.Lines(text) {
-		line, _, _ = strings.Cut(line, "#")
-		line = strings.TrimSpace(line)
+	eachLine(t, text, func(line string) {
+		t.Helper()
 		verb, rest, _ := strings.Cut(line, " ")
 		switch verb {
-		case "":
 		case "from":
 			sender, messages, _ := strings.Cut(rest, ":")
 			from, err := strconv.Atoi(sender)
@@ -66,7 +65,7 @@ func Play(t *testing.T, instance consensus.Instance, self int, text string, othe
 			}
 			other(line)
 		}
-	}
+	})
 }
 
 const bottom = "⊥"
