@@ -108,28 +108,6 @@ certified a frame that nobody holds. A member without a journal does this by its
 	return cmd
 }
 
-func newMemberRestartCommand() *cobra.Command {
-	var f changeFlags
-	var numbers []int
-	cmd := &cobra.Command{
-		Use:   "restart ABSENT...",
-		Short: "After a blackout, restart without members that are gone for good",
-		Long: `After a blackout the members restart by themselves, but only once all are back.
-This signs in place of members that never will be. It can lose acknowledged
-entries, so it says what is at risk and asks first.`,
-		Args: memberNumbers(&numbers),
-		RunE: f.change(func(s *adminSession, _ []string) (*roster.Change, error) {
-			if err := s.file.Chain.Latest().MayLack(numbers); err != nil {
-				return nil, err
-			}
-			return admin.Waiver(s.status, numbers)
-		}),
-	}
-	f.register(cmd)
-	cmd.Flags().BoolVar(&f.yes, "yes", false, "do not ask first")
-	return cmd
-}
-
 // memberNumbers requires one or more members' numbers, and stores them sorted.
 func memberNumbers(numbers *[]int) cobra.PositionalArgs {
 	return func(_ *cobra.Command, args []string) error {

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io/fs"
 	"path/filepath"
-	"slices"
 
 	"github.com/google/renameio/v2"
 	"github.com/spf13/cobra"
@@ -47,13 +46,18 @@ func (f *changeFlags) change(build func(s *adminSession, args []string) (*roster
 		if err != nil {
 			return err
 		}
-		c.Version = s.file.Chain.Latest().Version
-		next, err := s.show(c)
-		if err == nil && c.Op == roster.Waive && !f.yes {
-			err = s.ask("restart")
+		if c.Op != roster.Waive { // A waiver names the roster of its own epoch.
+			c.Version = s.file.Chain.Latest().Version
 		}
+		next, err := s.show(c)
 		if err != nil {
 			return err
+		}
+		s.warnOfRunning()
+		if c.Op == roster.Waive && !f.yes {
+			if err := s.ask("restart"); err != nil {
+				return err
+			}
 		}
 		s.sign(c)
 		if f.propose == "" {
@@ -106,7 +110,7 @@ func (f *changeFlags) apply(s *adminSession, c *roster.Change, next *roster.Rost
 		return err
 	}
 	out := cmp.Or(f.out, s.path)
-	err := s.await(func() bool { return s.file.Chain.Latest().Version >= next.Version })
+	err := s.await(s.timeout, func() bool { return s.file.Chain.Latest().Version >= next.Version })
 	if err == nil {
 		err = s.file.SaveChanges(s.path, out)
 	}
@@ -121,31 +125,6 @@ func (f *changeFlags) apply(s *adminSession, c *roster.Change, next *roster.Rost
 		s.cmd.PrintErrf("Stop member %d once \"pawl status\" shows that the others are ordering.\n", c.Member.Number)
 	default:
 	}
-	return nil
-}
-
-// waive hands the waiver to each remaining member, and waits for the restart.
-func (s *adminSession) waive(c *roster.Change) error {
-	// Time has passed since it was signed, and an absent member may be back.
-	if err := s.connect(0); err != nil {
-		return err
-	}
-	if due, err := admin.Waiver(s.status, c.Absent); err != nil {
-		return err
-	} else if due.Epoch != c.Epoch {
-		return fmt.Errorf("the waiver is for epoch %d, and the members are in %d; make it again", c.Epoch, due.Epoch)
-	}
-	// Members pass it on, so the restart may be over before the last is asked.
-	var refusals error
-	for _, m := range s.status.Members {
-		if !slices.Contains(c.Absent, m.Member) {
-			refusals = errors.Join(refusals, s.client.Waive(s.cmd.Context(), m.Member, c.Bytes()))
-		}
-	}
-	if err := s.await(func() bool { return s.status.CanOrder() }); err != nil {
-		return errors.Join(fmt.Errorf("the cluster has not restarted yet (%w), and still may; see \"pawl status\"", err), refusals)
-	}
-	s.cmd.PrintErrln(`The cluster has restarted. Now run "pawl member replace" or "pawl member remove" for each absent member.`)
 	return nil
 }
 
@@ -170,7 +149,7 @@ if the cluster file has all changes so far.`,
 				return err
 			}
 			for _, a := range c.Approvals {
-				if s.file.Chain.Latest().Admins.Has(a.Admin) {
+				if admin.Basis(s.file, c).Admins.Has(a.Admin) {
 					s.cmd.PrintErrln("Approved by", admin.KeyID(a.Admin))
 				}
 			}

@@ -77,7 +77,7 @@ func (f *clientFlags) latest(cmd *cobra.Command, offline bool) (path string, fil
 	}
 	if err == nil && !offline {
 		err = f.with(func(cmd *cobra.Command, c *client.Client, _ []string) (err error) {
-			file, _, err = survey(cmd.Context(), c, file)
+			file, _, err = inspect(cmd.Context(), c, file)
 			return err
 		})(cmd, nil)
 	}

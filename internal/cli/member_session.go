@@ -47,6 +47,8 @@ type adminSession struct {
 	// client and status are set by connect.
 	client *client.Client
 	status client.Status
+	// stillRunning lists the members that are to be waived although they answer.
+	stillRunning []int
 }
 
 // with makes the RunE of a command that needs an admin's key.
@@ -88,7 +90,7 @@ func (s *adminSession) connect(key int) (err error) {
 	if err != nil {
 		return err
 	}
-	s.file, s.status, err = survey(s.cmd.Context(), s.client, s.file)
+	s.file, s.status, err = inspect(s.cmd.Context(), s.client, s.file)
 	return err
 }
 
@@ -98,8 +100,8 @@ func (s *adminSession) disconnect() {
 	}
 }
 
-// survey returns the members' status, and the file with the changes that they prove.
-func survey(ctx context.Context, c *client.Client, file *cluster.Cluster) (*cluster.Cluster, client.Status, error) {
+// inspect returns the members' status, and the file with the changes that they prove.
+func inspect(ctx context.Context, c *client.Client, file *cluster.Cluster) (*cluster.Cluster, client.Status, error) {
 	status := c.Status(ctx)
 	reached := false
 	for _, m := range status.Members {
@@ -127,12 +129,15 @@ func survey(ctx context.Context, c *client.Client, file *cluster.Cluster) (*clus
 	return file, status, err
 }
 
-// await surveys the members until the condition holds.
-func (s *adminSession) await(holds func() bool) error {
-	ctx, cancel := context.WithTimeoutCause(s.cmd.Context(), s.timeout, fmt.Errorf("no news after %v", s.timeout))
-	defer cancel()
-	for poll := time.Tick(100 * time.Millisecond); ; {
-		if file, status, err := survey(ctx, s.client, s.file); err == nil {
+var errNoNews = errors.New("no news")
+
+// await asks the members how they are until the condition holds, and fails with
+// errNoNews after patience. It lets each round of questions end, which takes 3 s if
+// a member keeps silent: to cut one short would let that member hide the others' news.
+func (s *adminSession) await(patience time.Duration, holds func() bool) error {
+	ctx, deadline := s.cmd.Context(), time.Now().Add(patience)
+	for poll := time.Tick(100 * time.Millisecond); time.Now().Before(deadline); {
+		if file, status, err := inspect(ctx, s.client, s.file); err == nil {
 			s.file, s.status = file, status
 			if holds() {
 				return nil
@@ -144,12 +149,14 @@ func (s *adminSession) await(holds func() bool) error {
 			return context.Cause(ctx)
 		}
 	}
+	return fmt.Errorf("%w after %v", errNoNews, patience)
 }
 
 // show checks a change against the roster, and puts it before the admin.
 func (s *adminSession) show(c *roster.Change) (next *roster.Roster, err error) {
 	for i, path := range s.keyFiles {
-		if !s.file.Chain.Latest().Admins.Has(s.publicKey(i)) {
+		key := s.publicKey(i)
+		if !s.file.Chain.Latest().Admins.Has(key) && !admin.Basis(s.file, c).Admins.Has(key) {
 			return nil, fmt.Errorf("%s is not an admin's key; \"pawl member list\" shows which are", path)
 		}
 	}
@@ -180,7 +187,7 @@ func (s *adminSession) ask(word string) error {
 
 // missing counts the approvals that a change still needs.
 func (s *adminSession) missing(c *roster.Change) int {
-	admins := s.file.Chain.Latest().Admins
+	admins := admin.Basis(s.file, c).Admins
 	missing := admins.Threshold
 	for _, key := range c.Approvers(s.file.ID, nil) {
 		if admins.Has(key) {

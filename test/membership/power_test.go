@@ -39,17 +39,30 @@ func restore(c *harness.Cluster, members ...int) {
 	c.Start(members...)
 }
 
-// cycle cuts and restores the power, and requires new streams of exactly the renewed members.
-func cycle(t *testing.T, c *harness.Cluster, l *load, members, renewed []int) {
+// awaitSignatures lets each of the members sign. A counter that has not moved since
+// the last power cut survives the next where it stands, and leaves no gap.
+func awaitSignatures(t *testing.T, c *harness.Cluster, members ...int) {
 	t.Helper()
-	before := c.Status().Members
-	// A counter that has not moved since the last power cut survives the next where it stands.
 	const wholeSignature = 1 << 10
 	for _, number := range members {
 		tpm := c.Node(number).TPM
 		answered := tpm.Answered()
 		require.Eventually(t, "each member to sign", func() bool { return tpm.Answered() > answered+wholeSignature })
 	}
+}
+
+// blackOut cuts the power of all three members, and leaves each with a gap.
+func blackOut(t *testing.T, c *harness.Cluster) {
+	t.Helper()
+	awaitSignatures(t, c, 1, 2, 3)
+	cut(c, 1, 2, 3)
+}
+
+// cycle cuts and restores the power, and requires new streams of exactly the renewed members.
+func cycle(t *testing.T, c *harness.Cluster, l *load, members, renewed []int) {
+	t.Helper()
+	before := c.Status().Members
+	awaitSignatures(t, c, members...)
 	cut(c, members...)
 	restore(c, members...)
 	c.Converge()
@@ -137,13 +150,11 @@ func TestMixedCluster(t *testing.T) {
 func TestRestartWithoutAMemberThatIsGone(t *testing.T) {
 	c, l := withoutJournals(t)
 	member(t, c, "restart", "3", "--yes").Fail("needs no restart")
-	cut(c, 1, 2, 3)
+	blackOut(t, c)
 	restore(c, 1, 2)
-	require.Eventually(t, "the members to wait for a restart", func() bool {
-		return strings.Contains(c.StatusOf(1).Reason, "pawl member restart") && strings.Contains(c.StatusOf(2).Reason, "pawl member restart")
-	})
+	awaitAdvice(t, c, 1, 2)
 	member(t, c, "remove", "3").Fail("cannot order")
-	member(t, c, "restart", "2", "--yes").Fail("member 2 answers")
+	member(t, c, "restart", "2", "--yes").Fail("member 3 does not answer")
 	member(t, c, "restart", "2", "3", "--yes").Fail("can do without 1 at most")
 	member(t, c, "restart", "3").Fail("can be lost", "nothing was signed")
 	if c.Status().CanOrder() {

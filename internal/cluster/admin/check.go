@@ -11,10 +11,20 @@ import (
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
 )
 
-// Preview returns the roster that a change would make of the file's latest, or
-// why it cannot. A waiver leaves the roster as it is.
+// Basis returns the roster whose admins must approve a change. That is the file's
+// latest, unless the change is a waiver for a member that halted under an earlier one.
+func Basis(file *cluster.Cluster, c *roster.Change) *roster.Roster {
+	latest := file.Chain.Latest()
+	if c.Op == roster.Waive && c.Version < latest.Version {
+		return file.Chain[c.Version].Roster
+	}
+	return latest
+}
+
+// Preview returns the roster that a change would make of its Basis, or why it
+// cannot. A waiver leaves the roster as it is.
 func Preview(file *cluster.Cluster, c *roster.Change) (*roster.Roster, error) {
-	now := file.Chain.Latest()
+	now := Basis(file, c)
 	if c.Version != now.Version {
 		return nil, fmt.Errorf("the change was made for roster version %d, and the cluster is at %d; "+
 			"see with \"pawl member list\" whether it has been applied, and if not make it again", c.Version, now.Version)
@@ -35,8 +45,9 @@ func Preview(file *cluster.Cluster, c *roster.Change) (*roster.Roster, error) {
 
 // CheckQuorum refuses a change that cannot be ordered, or after which nothing
 // could be. A newcomer counts only if the admins accept a pause until it has
-// caught up. The members' status is their own word, so this guards against
-// mistakes and not against liars.
+// caught up. The members' status is their own word, so a liar can hide that it
+// would not help. It cannot block its own removal: its account is never needed for
+// the others' quorum, and it takes f+1 accounts to convict anybody.
 func CheckQuorum(status client.Status, c *roster.Change, next *roster.Roster, allowPause bool) error {
 	if !status.CanOrder() {
 		return errors.New(`the cluster cannot order, so it cannot take a change; see "pawl status", and bring its members back first`)
@@ -58,7 +69,7 @@ func CheckQuorum(status client.Status, c *roster.Change, next *roster.Roster, al
 		return nil
 	}
 	problem := fmt.Sprintf("the change would leave no live quorum: it takes %d of %d linked members to order, and only %s would be working",
-		consensus.Quorum(len(next.Members)), len(next.Members), members(working))
+		consensus.Quorum(len(next.Members)), len(next.Members), Members(working))
 	if curable {
 		return fmt.Errorf("%s; bring the others back first, or give --allow-pause to stop all ordering until member %d has caught up", problem, c.Member.Number)
 	}
@@ -78,34 +89,6 @@ func Rejoin(status client.Status, member int) (*roster.Change, error) {
 	default:
 		return &roster.Change{Op: roster.Rejoin, Member: roster.Member{Number: member}, Stream: s.Stream, Origin: *s.Gap}, nil
 	}
-}
-
-// Waiver returns the admins' consent to a restart without the absent members, if
-// that is all that the others wait for. A waiver holds for a whole epoch, so it
-// must not be signed ahead of need.
-func Waiver(status client.Status, absent []int) (*roster.Change, error) {
-	if status.CanOrder() {
-		return nil, errors.New(`the cluster can order, so it needs no restart; use "pawl member replace" or "pawl member remove" for a member that is gone`)
-	}
-	var epochs []uint64
-	gap := false
-	for _, m := range status.Members {
-		switch gone := slices.Contains(absent, m.Member); {
-		case gone && m.Reachable:
-			return nil, fmt.Errorf("member %d answers, so it is not gone; the restart goes ahead by itself once all members are linked", m.Member)
-		case !gone && !m.Reachable:
-			return nil, fmt.Errorf("member %d does not answer (%s), and the restart needs it; start it first", m.Member, m.Error)
-		case !gone:
-			epochs, gap = append(epochs, m.Epoch), gap || m.Gap != nil
-		}
-	}
-	if len(slices.Compact(epochs)) > 1 {
-		return nil, errors.New("the members are in different epochs; let them link and catch up, and try again")
-	}
-	if !gap {
-		return nil, errors.New(`no member reports a gap, so a restart would not help; see "pawl status"`)
-	}
-	return &roster.Change{Op: roster.Waive, Epoch: epochs[0], Absent: absent}, nil
 }
 
 func statusOf(status client.Status, member int) client.MemberStatus {

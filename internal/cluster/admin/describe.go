@@ -40,7 +40,7 @@ func action(c *roster.Change) string {
 	case roster.SetKeys:
 		return "change the keys"
 	case roster.Waive:
-		return "restart without " + members(c.Absent)
+		return "restart without " + Members(c.Absent)
 	}
 	return "do nothing"
 }
@@ -80,12 +80,13 @@ func Describe(file *cluster.Cluster, c *roster.Change, next *roster.Roster) []st
 		}
 	case roster.Waive:
 		lines = append(lines,
-			fmt.Sprintf("It holds for epoch %d, which \"pawl status --json\" must show now.", c.Epoch),
+			fmt.Sprintf("It holds for epoch %d, the lowest that \"pawl status --json\" must now show for a remaining member.", c.Epoch),
+			fmt.Sprintf("Its serial is %d. It replaces any waiver of that epoch with a lower one.", c.Serial()),
 			"What you risk: an absent member may be the only honest one that holds the newest entries.",
 			"If a remaining member lies or has lost its disk, entries that were acknowledged can be lost,",
 			"and their indexes given to other messages. If an absent member is still running, and a",
 			"remaining one lies, the log can fork. This cannot be undone.",
-			"Go on only if the absent members can never run again.")
+			"Go on only if each absent member can never run again, or is the faulty one.")
 	}
 	return lines
 }
@@ -147,8 +148,8 @@ func describeKeys(list string, now, next []roster.Key) []string {
 // KeyID writes a key as the cluster file does.
 func KeyID(key roster.Key) string { return cluster.PeerID(key[:]).String() }
 
-// members writes "member 1" or "members 1, 2".
-func members(numbers []int) string {
+// Members writes "member 1" or "members 1, 2".
+func Members(numbers []int) string {
 	list := strings.ReplaceAll(strings.Trim(fmt.Sprint(numbers), "[]"), " ", ", ")
 	if len(numbers) == 1 {
 		return "member " + list
