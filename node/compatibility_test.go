@@ -9,6 +9,7 @@ import (
 
 	"github.com/pawl-bft/pawl/internal/cluster/setup"
 	"github.com/pawl-bft/pawl/internal/testkit/clustertest"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 	"github.com/pawl-bft/pawl/internal/testkit/setuptest"
 )
 
@@ -32,13 +33,13 @@ func TestStoredClustersStillOpen(t *testing.T) {
 	for _, folder := range stored {
 		t.Run(filepath.Base(folder), func(t *testing.T) {
 			c := &testCluster{Cluster: clustertest.At(t, setup.Layout{Dir: t.TempDir()}), t: t}
-			must(t, os.CopyFS(c.Dir, os.DirFS(folder)))
+			require.NoError(t, os.CopyFS(c.Dir, os.DirFS(folder)))
 			base := setuptest.BasePort(t)
 			ports := strings.NewReplacer(":7400", fmt.Sprint(":", base), ":7450", fmt.Sprint(":", base+1))
 			for _, file := range []string{c.ClusterFile(), c.NodeFile(1)} {
 				text, err := os.ReadFile(file)
-				must(t, err)
-				must(t, os.WriteFile(file, []byte(ports.Replace(string(text))), 0o600))
+				require.NoError(t, err)
+				require.NoError(t, os.WriteFile(file, []byte(ports.Replace(string(text))), 0o600))
 			}
 			c.Start(1)
 			c.client = c.Client()
@@ -52,7 +53,7 @@ func TestStoredClustersStillOpen(t *testing.T) {
 			}
 			for _, message := range []string{"first", "last"} {
 				receipt, err := os.ReadFile(filepath.Join(folder, message+".receipt"))
-				must(t, err)
+				require.NoError(t, err)
 				if entry, _, err := c.client.Verifier().Receipt(receipt); err != nil || string(entry.Data) != message {
 					t.Errorf("the stored receipt gives %q, %v", entry.Data, err)
 				}

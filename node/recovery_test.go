@@ -17,21 +17,14 @@ import (
 	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
 // backUp copies a folder, and returns the function that puts the copy back.
 func backUp(t *testing.T, folder string) (restore func()) {
 	t.Helper()
 	backup := filepath.Join(t.TempDir(), "backup")
-	must(t, os.CopyFS(backup, os.DirFS(folder)))
+	require.NoError(t, os.CopyFS(backup, os.DirFS(folder)))
 	return func() {
-		must(t, os.RemoveAll(folder))
-		must(t, os.Rename(backup, folder))
+		require.NoError(t, os.RemoveAll(folder))
+		require.NoError(t, os.Rename(backup, folder))
 	}
 }
 
@@ -42,7 +35,7 @@ func TestOldOrLostFolderRecoversOwnStream(t *testing.T) {
 	c.Stop(1)
 	restore := backUp(t, c.DataDir(1))
 	c.Start(1)
-	for _, lose := range []func(){restore, func() { must(t, os.RemoveAll(c.DataDir(1))) }} {
+	for _, lose := range []func(){restore, func() { require.NoError(t, os.RemoveAll(c.DataDir(1))) }} {
 		// With member 3 down, all of these need member 1's votes.
 		c.Stop(3)
 		log = c.submit(log, messages("late", 10, 0)...)
@@ -86,9 +79,9 @@ func TestRolledBackWormholeStopsTheNode(t *testing.T) {
 func TestCatchesUpPastPruning(t *testing.T) {
 	t.Parallel()
 	c := startCluster(t, setup.Options{Nodes: 3, Retain: 10, SnapshotInterval: 128 << 10})
-	must(t, c.client.KV().Put(t.Context(), "early", []byte("1")))
+	require.NoError(t, c.client.KV().Put(t.Context(), "early", []byte("1")))
 	c.Stop(3)
-	must(t, c.client.KV().Put(t.Context(), "missed", []byte("2")))
+	require.NoError(t, c.client.KV().Put(t.Context(), "missed", []byte("2")))
 	log := make([]string, 2)
 	require.Eventually(t, "the others have pruned", func() bool {
 		log = c.submit(log, messages("filler", 10, 16<<10)...)
@@ -121,24 +114,24 @@ func TestMendsDamageFromPeers(t *testing.T) {
 
 	// One entry from before the latest snapshot, a run of them, and one after it.
 	files, err := filepath.Glob(filepath.Join(c.DataDir(2), "*"))
-	must(t, err)
+	require.NoError(t, err)
 	damaged := 0
 	for _, file := range files {
 		content, err := os.ReadFile(file)
-		must(t, err)
+		require.NoError(t, err)
 		for _, spot := range []struct{ entry, length int }{{2, 1}, {10, 40 << 10}, {39, 1}} {
 			if i := strings.Index(string(content), log[spot.entry]); i >= 0 {
 				copy(content[i:], slices.Repeat([]byte{0xff}, spot.length))
 				damaged++
 			}
 		}
-		must(t, os.WriteFile(file, content, 0o600))
+		require.NoError(t, os.WriteFile(file, content, 0o600))
 	}
 	sound := func() bool {
 		folder, err := vfs.ReadOnlyDir(c.DataDir(2))
-		must(t, err)
+		require.NoError(t, err)
 		report, err := store.Check(folder)
-		must(t, err)
+		require.NoError(t, err)
 		return len(report.Damage) == 0
 	}
 	if damaged != 3 || sound() {

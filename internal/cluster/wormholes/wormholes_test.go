@@ -12,27 +12,21 @@ import (
 	"time"
 
 	"github.com/pawl-bft/pawl/internal/cluster/wormholeid"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 	"github.com/pawl-bft/pawl/internal/testkit/swtpm/swtpmtest"
 	"github.com/pawl-bft/pawl/wormhole"
 	"github.com/pawl-bft/pawl/wormhole/service"
 )
 
-func must(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
 func signOnce(t *testing.T, s *Handle) {
 	t.Helper()
 	mark, err := s.Mark(t.Context())
-	must(t, err)
+	require.NoError(t, err)
 	cert, err := s.Sign(t.Context(), mark, wormhole.Digest{1})
-	must(t, err)
+	require.NoError(t, err)
 	v, err := NewVerifier(s.Identity())
-	must(t, err)
-	must(t, v.Verify(wormhole.Digest{1}, cert))
+	require.NoError(t, err)
+	require.NoError(t, v.Verify(wormhole.Digest{1}, cert))
 }
 
 func TestKinds(t *testing.T) {
@@ -40,26 +34,26 @@ func TestKinds(t *testing.T) {
 		for _, journal := range []Journal{JournalAuto, JournalOff} {
 			settings := Settings{Address: address, Dir: t.TempDir()}
 			id, err := Provision(t.Context(), settings, journal)
-			if must(t, err); id.Kind != kind || HasJournal(id) != (journal == JournalAuto) {
+			if require.NoError(t, err); id.Kind != kind || HasJournal(id) != (journal == JournalAuto) {
 				t.Errorf("%s, journal %s: got kind %s, journal %t", address, journal, id.Kind, HasJournal(id))
 			}
 			direct, err := Open(t.Context(), settings)
-			must(t, err)
+			require.NoError(t, err)
 			signOnce(t, direct)
 
 			socket := filepath.Join(settings.Dir, "s")
 			l, err := service.Listen(socket, -1)
-			must(t, err)
+			require.NoError(t, err)
 			ctx, stop := context.WithCancel(t.Context())
 			done := make(chan error)
 			go func() { done <- direct.Serve(ctx, l) }()
 			served, err := Open(t.Context(), Settings{Address: "service:" + socket})
-			if must(t, err); !served.Identity().Equal(id) || !direct.Identity().Equal(id) {
+			if require.NoError(t, err); !served.Identity().Equal(id) || !direct.Identity().Equal(id) {
 				t.Error("the identity changed")
 			}
 			signOnce(t, served)
 			stop()
-			must(t, errors.Join(<-done, served.Close(), direct.Close(), Remove(t.Context(), settings)))
+			require.NoError(t, errors.Join(<-done, served.Close(), direct.Close(), Remove(t.Context(), settings)))
 		}
 	}
 }
@@ -73,11 +67,11 @@ func TestOnlyADeviceGoesWithoutAJournalByDefault(t *testing.T) {
 func TestRateCap(t *testing.T) {
 	settings := Settings{Dir: t.TempDir(), MaxRate: 4}
 	_, err := Provision(t.Context(), settings, JournalOff)
-	must(t, err)
+	require.NoError(t, err)
 	synctest.Test(t, func(t *testing.T) {
 		s, err := Open(t.Context(), settings)
-		must(t, err)
-		defer func() { must(t, s.Close()) }()
+		require.NoError(t, err)
+		defer func() { require.NoError(t, s.Close()) }()
 		start := time.Now()
 		for range 5 {
 			signOnce(t, s)
@@ -105,13 +99,13 @@ func TestPassword(t *testing.T) {
 	}
 	file := filepath.Join(t.TempDir(), "password")
 	for content, want := range map[string]string{"a b \n": "a b ", "ab\r\n": "ab", "hex:000a\n": "\x00\n", "": ""} {
-		must(t, os.WriteFile(file, []byte(content), 0o600))
+		require.NoError(t, os.WriteFile(file, []byte(content), 0o600))
 		if got, err := password(file, OwnerPasswordVariable); err != nil || string(got) != want {
 			t.Errorf("%q: got %q, %v", content, got, err)
 		}
 	}
 	for _, content := range []string{"hex:secret", strings.Repeat("secret", 100)} {
-		must(t, os.WriteFile(file, []byte(content), 0o600))
+		require.NoError(t, os.WriteFile(file, []byte(content), 0o600))
 		if _, err := password(file, OwnerPasswordVariable); err == nil || strings.Contains(err.Error(), "secret") {
 			t.Errorf("%q: got %v", content, err)
 		}

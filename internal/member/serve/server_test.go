@@ -22,6 +22,7 @@ import (
 	"github.com/pawl-bft/pawl/internal/member/serve"
 	"github.com/pawl-bft/pawl/internal/member/serve/servetest"
 	"github.com/pawl-bft/pawl/internal/p2p"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 var (
@@ -41,25 +42,6 @@ func start(t *testing.T, server func(serve.Options) *serve.Server) *servetest.Cl
 	}})
 }
 
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-func eventually(t *testing.T, what string, holds func() bool) {
-	t.Helper()
-	tick, deadline := time.Tick(5*time.Millisecond), time.After(time.Minute)
-	for !holds() {
-		select {
-		case <-tick:
-		case <-deadline:
-			t.Fatalf("gave up waiting until %s", what)
-		}
-	}
-}
-
 // stream speaks the protocol by hand, on a connection of its own.
 type stream struct {
 	network.Stream
@@ -68,10 +50,10 @@ type stream struct {
 func dial(t *testing.T, c *servetest.Cluster, key ed25519.PrivateKey) stream {
 	t.Helper()
 	host, err := p2p.NewClientHost(key)
-	must(t, err)
+	require.NoError(t, err)
 	t.Cleanup(func() { _ = host.Close() })
 	s, err := host.Open(t.Context(), c.File.Members[0], protocol.ID(wire.ClientProtocol(c.File.ID)))
-	must(t, err)
+	require.NoError(t, err)
 	return stream{s}
 }
 
@@ -152,11 +134,11 @@ func TestStalledStreamsAreDropped(t *testing.T) {
 		}
 	}
 	dripping := dial(t, c, writer).send(whole[:100])
-	eventually(t, "a dripping stream is dropped", func() bool {
+	require.Eventually(t, "a dripping stream is dropped", func() bool {
 		_, err := dripping.Write([]byte{0})
 		return err != nil
 	})
-	eventually(t, "nothing is held", func() bool { return c.Members[0].Server.Load() == serve.Load{} })
+	require.Eventually(t, "nothing is held", func() bool { return c.Members[0].Server.Load() == serve.Load{} })
 }
 
 func TestStalledSendersAndReadersHoldUpNobody(t *testing.T) {
@@ -176,7 +158,7 @@ func TestStalledSendersAndReadersHoldUpNobody(t *testing.T) {
 		dial(t, c, writer).send(whole[:100])
 		dial(t, c, reader).send(encode(read, nil))
 	}
-	eventually(t, "all have stalled", func() bool { return c.Members[0].Server.Load().Streams > 2*stalled })
+	require.Eventually(t, "all have stalled", func() bool { return c.Members[0].Server.Load().Streams > 2*stalled })
 	readersStall.Store(false)
 	if dial(t, c, writer).send(encode(submit, batch(c, writer, atomicbcast.Plain, 256))).answer().GetSubmit() == nil {
 		t.Error("a small batch under the same key was not acknowledged")
@@ -199,7 +181,7 @@ func TestAFullMemberPushesBackThenRefuses(t *testing.T) {
 			s.send(request)
 		}
 	}()
-	eventually(t, "no room is left for a whole message", func() bool { return server.Load().AdmittedBytes > limit.WindowWeight+limit.FrameSize-limit.MessageSize })
+	require.Eventually(t, "no room is left for a whole message", func() bool { return server.Load().AdmittedBytes > limit.WindowWeight+limit.FrameSize-limit.MessageSize })
 	got := dial(t, c, second).send(encode(submit, batch(c, second, atomicbcast.Plain, limit.MessageSize))).answer()
 	if got.GetRefusal().GetReason() != wire.Refusal_OVERLOADED || c.Members[0].Received.Load() > 64 {
 		t.Errorf("got %v after %d batches", got, c.Members[0].Received.Load())
@@ -209,7 +191,7 @@ func TestAFullMemberPushesBackThenRefuses(t *testing.T) {
 		t.Error("the admitted batches were not acknowledged")
 	}
 	_ = s.Reset()
-	eventually(t, "the budget is free", func() bool { return server.Load().AdmittedBytes == 0 })
+	require.Eventually(t, "the budget is free", func() bool { return server.Load().AdmittedBytes == 0 })
 }
 
 func TestManyClientsShareOneKey(t *testing.T) {

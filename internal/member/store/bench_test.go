@@ -11,13 +11,14 @@ import (
 	"time"
 
 	"github.com/pawl-bft/pawl/internal/member/vfs"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 func BenchmarkAppendAndSync(b *testing.B) {
 	for _, size := range []int{256, 64 << 10, 8 << 20} {
 		b.Run(fmt.Sprint(size), func(b *testing.B) {
 			s, _, err := Open(realDir(b), Options{})
-			must(b, err)
+			require.NoError(b, err)
 			f := Frame{Stream: 1, Payload: make([]byte, size), Certificate: make([]byte, 200)}
 			b.SetBytes(int64(size))
 			b.ReportAllocs()
@@ -27,7 +28,7 @@ func BenchmarkAppendAndSync(b *testing.B) {
 					b.Fatal(err)
 				}
 			}
-			must(b, s.Close())
+			require.NoError(b, s.Close())
 		})
 	}
 }
@@ -51,15 +52,15 @@ func TestScale(t *testing.T) {
 	}
 	dir := &watched{FS: realDir(t)}
 	s, _, err := Open(dir, Options{})
-	must(t, err)
+	require.NoError(t, err)
 	var firstHeap uint64
 	for _, size := range []uint64{2e6, 20e6} {
 		growTo(t, s, size)
-		must(t, s.Close())
+		require.NoError(t, s.Close())
 		dir.read = 0
 		start := time.Now()
 		s, _, err = Open(dir, Options{})
-		must(t, err)
+		require.NoError(t, err)
 		opening, read := time.Since(start), dir.read
 
 		const reads = 20000
@@ -74,7 +75,7 @@ func TestScale(t *testing.T) {
 					t.Fatalf("entry %d reads as %x", index, f.Payload)
 				}
 			}
-			must(t, err)
+			require.NoError(t, err)
 		}
 		reading := time.Since(start) / reads
 		var memory runtime.MemStats
@@ -88,7 +89,7 @@ func TestScale(t *testing.T) {
 			t.Errorf("the heap grew from %d to %d bytes", firstHeap, memory.HeapAlloc)
 		}
 	}
-	must(t, s.Close())
+	require.NoError(t, s.Close())
 }
 
 func growTo(t *testing.T, s *Store, size uint64) {
@@ -104,9 +105,9 @@ func growTo(t *testing.T, s *Store, size uint64) {
 		}
 		if n := i + 1; n%100_000 == 0 {
 			w, err := s.CreateSnapshot()
-			must(t, err)
+			require.NoError(t, err)
 			_, err = w.Finish(SnapshotInfo{Instance: n, Size: n, Cut: map[int]uint64{1: n}})
-			must(t, errors.Join(err, w.Commit(), s.DropSnapshots(n)))
+			require.NoError(t, errors.Join(err, w.Commit(), s.DropSnapshots(n)))
 		}
 	}
 }

@@ -13,17 +13,18 @@ import (
 	"github.com/pawl-bft/pawl/internal/member/store/index"
 	"github.com/pawl-bft/pawl/internal/member/store/wal"
 	"github.com/pawl-bft/pawl/internal/member/vfs"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 // lived returns a closed folder with snapshots at 2 and 4, and a log after them.
 func lived(t testing.TB, fs vfs.FS, pruned bool) *member {
 	t.Helper()
 	m := started(t, fs)
-	must(t, errors.Join(m.snapshot(2), m.snapshot(4), m.apply(6)))
+	require.NoError(t, errors.Join(m.snapshot(2), m.snapshot(4), m.apply(6)))
 	if pruned {
-		must(t, m.prune(2))
+		require.NoError(t, m.prune(2))
 	}
-	must(t, errors.Join(m.AppendDraft(own, 8, frameAt(own, 8).Payload), m.sync(), m.Close()))
+	require.NoError(t, errors.Join(m.AppendDraft(own, 8, frameAt(own, 8).Payload), m.sync(), m.Close()))
 	return m
 }
 
@@ -123,7 +124,7 @@ func isSpareSlot(t *testing.T, name string, offset int64) bool {
 
 func TestEveryFileLostZeroedOrCut(t *testing.T) {
 	harms := map[string]func(t *testing.T, fs vfs.FS, name string){
-		"removed": func(t *testing.T, fs vfs.FS, name string) { must(t, fs.Remove(name)) },
+		"removed": func(t *testing.T, fs vfs.FS, name string) { require.NoError(t, fs.Remove(name)) },
 		"zeroed": func(t *testing.T, fs vfs.FS, name string) {
 			overwrite(t, fs, name, make([]byte, len(contents(t, fs, name))))
 		},
@@ -141,7 +142,7 @@ func TestEveryFileLostZeroedOrCut(t *testing.T) {
 					fs := sound.Clone()
 					inflict(t, fs, name)
 					report, err := Check(fs)
-					must(t, err)
+					require.NoError(t, err)
 					if needed := strings.HasPrefix(name, folder.Segment) || name == folder.Meta; needed && !namesFile(report, name) {
 						t.Fatalf("Check found %v", report.Damage)
 					}
@@ -155,7 +156,7 @@ func TestEveryFileLostZeroedOrCut(t *testing.T) {
 					if pruned && (name == folder.Name(folder.Hashes, 1, 0) || name == folder.Name(folder.Hashes, 1, 1) || name == folder.Name(folder.Runs, 1)) {
 						return // they reach below the base, where replay cannot
 					}
-					must(t, err)
+					require.NoError(t, err)
 					mustBeClean(t, fs)
 				})
 			}
@@ -166,8 +167,8 @@ func TestEveryFileLostZeroedOrCut(t *testing.T) {
 func TestMendAloneCleansALostSegment(t *testing.T) {
 	fs := vfs.NewMem()
 	m := lived(t, fs, false)
-	must(t, fs.Remove(folder.Name(folder.Segment, 2)))
-	must(t, m.open())
+	require.NoError(t, fs.Remove(folder.Name(folder.Segment, 2)))
+	require.NoError(t, m.open())
 	mended := 0
 	for _, stream := range ordered {
 		for k := uint64(1); k <= m.LastPosition(stream); k++ {
@@ -175,12 +176,12 @@ func TestMendAloneCleansALostSegment(t *testing.T) {
 				if d := diskerr.AsDamage(err); d == nil || d.File != "log-00000002" || d.Stream != stream || d.Position != k {
 					t.Fatalf("frame %d/%d: %v", stream, k, err)
 				}
-				must(t, m.Mend(frameAt(stream, k)))
+				require.NoError(t, m.Mend(frameAt(stream, k)))
 				mended++
 			}
 		}
 	}
-	must(t, errors.Join(m.verify(), m.Close()))
+	require.NoError(t, errors.Join(m.verify(), m.Close()))
 	mustBeClean(t, fs)
 	if mended < 3 {
 		t.Fatalf("only %d frames were lost", mended)
@@ -194,21 +195,21 @@ func TestTornTailAndDamageAreToldApart(t *testing.T) {
 		damaged bool
 	}{
 		{"never synced", func(_ *member, fs *vfs.Mem) { fs.Kill() }, false},
-		{"synced, as the stamp says", func(m *member, fs *vfs.Mem) { must(t, m.Sync()); fs.Kill() }, true},
-		{"closed", func(m *member, fs *vfs.Mem) { must(t, m.Close()); fs.Crash(nil) }, true},
+		{"synced, as the stamp says", func(m *member, fs *vfs.Mem) { require.NoError(t, m.Sync()); fs.Kill() }, true},
+		{"closed", func(m *member, fs *vfs.Mem) { require.NoError(t, m.Close()); fs.Crash(nil) }, true},
 		{"synced, as only a later record says", func(m *member, fs *vfs.Mem) {
-			must(t, errors.Join(m.Sync(), m.AppendCheckpoint(noteAt(1)), m.Sync()))
+			require.NoError(t, errors.Join(m.Sync(), m.AppendCheckpoint(noteAt(1)), m.Sync()))
 			fs.Crash(nil)
 		}, true},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			fs := vfs.NewMem()
 			m := started(t, fs)
-			must(t, errors.Join(m.AppendFrame(frameAt(2, 1)), m.Sync(), m.AppendFrame(frameAt(2, 2))))
+			require.NoError(t, errors.Join(m.AppendFrame(frameAt(2, 1)), m.Sync(), m.AppendFrame(frameAt(2, 2))))
 			at := m.where(t, 2, 2)
 			c.after(m, fs)
 			flip(t, fs, at.File(), at.Offset()+wal.HeaderSize)
-			must(t, m.open())
+			require.NoError(t, m.open())
 			_, err := m.Frame(2, 2)
 			if c.damaged && (diskerr.AsDamage(err) == nil || len(m.report.Damage) != 1 || m.report.TornBytes != 0) ||
 				!c.damaged && (!errors.Is(err, ErrNotHeld) || len(m.report.Damage) != 0 || m.report.TornBytes == 0) {
@@ -226,16 +227,16 @@ func TestRecordsAfterATornOneStayGone(t *testing.T) {
 			fs := vfs.NewMem()
 			m := started(t, fs)
 			for k := range count {
-				must(t, m.AppendFrame(frameAt(2, k+1)))
+				require.NoError(t, m.AppendFrame(frameAt(2, k+1)))
 			}
 			at := m.where(t, 2, torn)
 			fs.Kill()
 			flip(t, fs, at.File(), at.Offset())
-			must(t, m.open())
+			require.NoError(t, m.open())
 			for k := torn; k < count; k++ {
-				must(t, m.AppendFrame(frameAt(2, k)))
+				require.NoError(t, m.AppendFrame(frameAt(2, k)))
 			}
-			must(t, m.reopen())
+			require.NoError(t, m.reopen())
 			if m.LastPosition(2) != count-1 || m.report.TornBytes != 0 {
 				t.Fatalf("frame %d of %d torn: the stream ends at %d, with report %+v", torn, count, m.LastPosition(2), m.report)
 			}
@@ -248,10 +249,10 @@ func TestResynchronisesAcrossScanWindows(t *testing.T) {
 		fs := vfs.NewMem()
 		m := newMember(fs)
 		m.options.SegmentSize = 1 << 20
-		must(t, m.open())
-		must(t, errors.Join(m.AppendFrame(Frame{Stream: 2, Position: 1, Payload: make([]byte, size)}), m.AppendFrame(frameAt(2, 2)), m.Close()))
+		require.NoError(t, m.open())
+		require.NoError(t, errors.Join(m.AppendFrame(Frame{Stream: 2, Position: 1, Payload: make([]byte, size)}), m.AppendFrame(frameAt(2, 2)), m.Close()))
 		flip(t, fs, folder.Name(folder.Segment, 1), 0)
-		must(t, m.open())
+		require.NoError(t, m.open())
 		if f, err := m.Frame(2, 2); err != nil || !sameFrame(f, frameAt(2, 2)) {
 			t.Fatalf("after a payload of %d: %v", size, err)
 		}
@@ -263,7 +264,7 @@ func TestRebuildNeedsNoPeer(t *testing.T) {
 	m := lived(t, fs, false)
 	flip(t, fs, folder.Name(folder.Frames, own, 0), 3)
 	flip(t, fs, folder.Name(folder.Runs, 1), 2*(index.RunSize+index.SumSize)) // run 7, between the snapshots
-	must(t, m.open())
+	require.NoError(t, m.open())
 	_, frameErr := m.Frame(own, 1)
 	_, runErr := m.RunAt(14)
 	if f, r := diskerr.AsDamage(frameErr), diskerr.AsDamage(runErr); f == nil || r == nil || !f.Derived || !r.Derived {
@@ -275,11 +276,11 @@ func TestRebuildNeedsNoPeer(t *testing.T) {
 		}
 	}
 	m.options.Rebuild = true
-	must(t, m.reopen())
+	require.NoError(t, m.reopen())
 	if m.applied != 2 {
 		t.Fatalf("fell back to snapshot %d", m.applied)
 	}
-	must(t, errors.Join(m.snapshot(4), m.verify(), m.Close()))
+	require.NoError(t, errors.Join(m.snapshot(4), m.verify(), m.Close()))
 	mustBeClean(t, fs)
 }
 
@@ -301,7 +302,7 @@ func TestDamagedSnapshotsFallBack(t *testing.T) {
 			for _, k := range c.damaged {
 				flip(t, fs, folder.Name(folder.Body, k), testChunk)
 			}
-			must(t, m.open())
+			require.NoError(t, m.open())
 			if m.applied != c.want || m.report.Stranded != c.stranded || len(m.report.Damage) != len(c.damaged) {
 				t.Fatalf("report %+v", m.report)
 			}
@@ -310,14 +311,14 @@ func TestDamagedSnapshotsFallBack(t *testing.T) {
 				if err != nil || !slices.Equal(transfer.Missing(), []int{1}) {
 					t.Fatalf("more than the damaged chunk is missing (%v)", err)
 				}
-				must(t, m.install(4, false))
+				require.NoError(t, m.install(4, false))
 				_, err = m.mendAll()
-				must(t, err)
+				require.NoError(t, err)
 			}
 			if m.report.Stranded || m.Base().Instance != m.mustPrune {
 				t.Fatalf("report %+v, base %+v", m.report, m.Base())
 			}
-			must(t, errors.Join(m.apply(6), m.verify()))
+			require.NoError(t, errors.Join(m.apply(6), m.verify()))
 		})
 	}
 }
@@ -325,9 +326,9 @@ func TestDamagedSnapshotsFallBack(t *testing.T) {
 func TestDamagedDraftIsNamed(t *testing.T) {
 	fs := vfs.NewMem()
 	m := started(t, fs)
-	must(t, errors.Join(m.AppendDraft(own, 1, []byte("first")), m.AppendDraft(own, 1, []byte("second")), m.Close()))
+	require.NoError(t, errors.Join(m.AppendDraft(own, 1, []byte("first")), m.AppendDraft(own, 1, []byte("second")), m.Close()))
 	flip(t, fs, folder.Name(folder.Segment, 1), wal.HeaderSize)
-	must(t, m.open())
+	require.NoError(t, m.open())
 	drafts, err := m.Drafts(own)
 	if d := diskerr.AsDamage(err); d == nil || !strings.Contains(d.Error(), "draft 1 of stream 1") || len(drafts) != 1 || string(drafts[0].Payload) != "second" {
 		t.Fatalf("drafts %v (%v)", drafts, err)

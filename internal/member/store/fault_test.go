@@ -13,6 +13,7 @@ import (
 	"github.com/pawl-bft/pawl/internal/member/store/folder"
 	"github.com/pawl-bft/pawl/internal/member/store/wal"
 	"github.com/pawl-bft/pawl/internal/member/vfs"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 // A fault is what happens at a file call, and to the machine afterwards.
@@ -125,7 +126,7 @@ func (r *trial) run(schedule func(call int) *fault) (strikes int) {
 	r.mem.SetHook(nil)
 	r.mem.Crash(r.rand)
 	mustBeClean(r.t, r.mem)
-	must(r.t, r.recover())
+	require.NoError(r.t, r.recover())
 	if len(namesOf(r.t, r.mem, folder.Temp)) > 0 || r.firstIndex() != 32*perInstance {
 		r.t.Fatalf("ended at index %d with %v", r.firstIndex(), namesOf(r.t, r.mem, ""))
 	}
@@ -146,7 +147,7 @@ func (r *trial) checkFailure(err error, f *fault, op vfs.Op) {
 	if r.AppendCheckpoint(nil) == nil || r.Sync() == nil {
 		r.t.Fatalf("the store took writes after %v", err)
 	}
-	must(r.t, r.Close())
+	require.NoError(r.t, r.Close())
 }
 
 func newTrial(t *testing.T, seed int) *trial {

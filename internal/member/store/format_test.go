@@ -12,6 +12,7 @@ import (
 	"github.com/pawl-bft/pawl/internal/member/store/wal"
 	"github.com/pawl-bft/pawl/internal/member/twin"
 	"github.com/pawl-bft/pawl/internal/member/vfs"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 // goldenFolder was written by lived. It stands for the folders that users have,
@@ -21,11 +22,11 @@ const goldenFolder = "testdata/format1"
 func golden(t testing.TB) *vfs.Mem {
 	t.Helper()
 	entries, err := os.ReadDir(goldenFolder)
-	must(t, err)
+	require.NoError(t, err)
 	mem := vfs.NewMem()
 	for _, e := range entries {
 		b, err := os.ReadFile(filepath.Join(goldenFolder, e.Name()))
-		must(t, err)
+		require.NoError(t, err)
 		overwrite(t, mem, e.Name(), b)
 	}
 	return mem
@@ -33,14 +34,14 @@ func golden(t testing.TB) *vfs.Mem {
 
 func TestFormat1IsStillRead(t *testing.T) {
 	dir, err := vfs.ReadOnlyDir(goldenFolder)
-	must(t, err)
+	require.NoError(t, err)
 	mustBeClean(t, dir)
 
 	m := newMember(golden(t))
 	m.options.IndexSlots = 0 // the folder's own value must win
 	m.mustPrune, m.mayPrune, m.committed, m.vouched, m.draft, m.note = 2, 2, 4, 4, 8, noteAt(6)
 	m.synced = map[int]uint64{own: 7, 2: 7, 7: 7, convict: 1}
-	must(t, errors.Join(m.recover(), m.snapshot(9), m.verify(), m.Close()))
+	require.NoError(t, errors.Join(m.recover(), m.snapshot(9), m.verify(), m.Close()))
 }
 
 func TestFormat1IsStillWritten(t *testing.T) {
@@ -75,7 +76,7 @@ func FuzzParseManifest(f *testing.F) {
 // FuzzMeta covers inventories too, as a meta holds one.
 func FuzzMeta(f *testing.F) {
 	content, _, err := twin.Decode(folder.Meta, contents(f, golden(f), folder.Meta))
-	must(f, err)
+	require.NoError(f, err)
 	f.Add(content)
 	f.Add((&meta{indexSlots: 1, base: emptyInventory(), writtenOff: []wal.Extent{{From: 1, To: 2}}}).encode())
 	f.Fuzz(func(t *testing.T, b []byte) {
@@ -116,7 +117,7 @@ func FuzzFolder(f *testing.F) {
 		}
 		overwrite(t, fs, name, slices.Concat(b[:at], junk, rest))
 		_, err := Check(fs)
-		must(t, err)
+		require.NoError(t, err)
 		m := newMember(fs)
 		if err := m.open(); err != nil {
 			if name != folder.Meta {
@@ -124,6 +125,6 @@ func FuzzFolder(f *testing.F) {
 			}
 			return
 		}
-		must(t, errors.Join(m.servesNoLie(), m.Close()))
+		require.NoError(t, errors.Join(m.servesNoLie(), m.Close()))
 	})
 }

@@ -8,6 +8,7 @@ import (
 	"github.com/pawl-bft/pawl/internal/member/store/folder"
 	"github.com/pawl-bft/pawl/internal/member/store/index"
 	"github.com/pawl-bft/pawl/internal/member/vfs"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 func bytesIn(t *testing.T, fs vfs.FS) (size int) {
@@ -23,7 +24,7 @@ func TestDiskStaysFlatUnderPruning(t *testing.T) {
 	m := started(t, mem)
 	var early int
 	for k := uint64(20); k <= 2000; k += 20 {
-		must(t, errors.Join(m.snapshot(k), m.prune(k-20)))
+		require.NoError(t, errors.Join(m.snapshot(k), m.prune(k-20)))
 		if k == 200 {
 			early = bytesIn(t, mem)
 		}
@@ -40,7 +41,7 @@ func TestDiskStaysFlatUnderPruning(t *testing.T) {
 	if _, err := m.Hash(1, 0); !errors.Is(err, ErrPruned) {
 		t.Errorf("a pruned node reads as %v", err)
 	}
-	must(t, errors.Join(m.Close(), m.recover()))
+	require.NoError(t, errors.Join(m.Close(), m.recover()))
 	if string(m.Base().Frontier) != string(noteAt(1980)) {
 		t.Errorf("base %+v", m.Base())
 	}
@@ -50,16 +51,16 @@ func TestStartUpAndOpenFilesStayFlatWithoutPruning(t *testing.T) {
 	w := &watched{FS: vfs.NewMem()}
 	m := started(t, w)
 	readByOpen := func(k uint64) int {
-		must(t, errors.Join(m.snapshot(k), m.verify()))
+		require.NoError(t, errors.Join(m.snapshot(k), m.verify()))
 		if w.open > folder.MaxOpenFiles+2 {
 			t.Errorf("%d files are open", w.open)
 		}
-		must(t, m.Close())
+		require.NoError(t, m.Close())
 		if w.open != 0 {
 			t.Errorf("%d files stay open after Close", w.open)
 		}
 		w.read = 0
-		must(t, m.open())
+		require.NoError(t, m.open())
 		return w.read
 	}
 	if early, late := readByOpen(100), readByOpen(1000); late > early*3/2 {
@@ -70,20 +71,20 @@ func TestStartUpAndOpenFilesStayFlatWithoutPruning(t *testing.T) {
 func TestOldInventoriesAreThinnedToOneASegment(t *testing.T) {
 	m := newMember(vfs.NewMem())
 	m.options.SegmentSize = 32 << 10
-	must(t, m.open())
+	require.NoError(t, m.open())
 	const last = denseInventories + 150
 	for k := uint64(1); k <= last; k++ {
-		must(t, errors.Join(m.snapshot(k), m.DropSnapshots(k-1)))
+		require.NoError(t, errors.Join(m.snapshot(k), m.DropSnapshots(k-1)))
 	}
 	inventories, segments := len(namesOf(t, m.fs, folder.Inventory)), len(namesOf(t, m.fs, folder.Segment))
 	if inventories > denseInventories+segments || len(namesOf(t, m.fs, folder.Body)) != 2 || len(namesOf(t, m.fs, folder.Vouchers)) != 2 {
 		t.Errorf("%d inventories, %d segments, snapshots %v", inventories, segments, m.Snapshots())
 	}
-	must(t, m.Prune(140*perInstance, last))
+	require.NoError(t, m.Prune(140*perInstance, last))
 	if m.Base().Instance < 70 || m.Base().Instance > 140 {
 		t.Errorf("pruned to %d", m.Base().Instance)
 	}
-	must(t, m.Prune(last*perInstance, 300))
+	require.NoError(t, m.Prune(last*perInstance, 300))
 	if m.Base().Instance != 300 {
 		t.Errorf("pruned to %d", m.Base().Instance)
 	}
@@ -92,13 +93,13 @@ func TestOldInventoriesAreThinnedToOneASegment(t *testing.T) {
 func TestOnlyAStreamThatLeftTheCutIsFinished(t *testing.T) {
 	m := started(t, vfs.NewMem())
 	const newcomer = 50
-	must(t, errors.Join(m.AppendFrame(frameAt(newcomer, 1)), m.snapshot(2), m.reopen(), m.apply(9)))
+	require.NoError(t, errors.Join(m.AppendFrame(frameAt(newcomer, 1)), m.snapshot(2), m.reopen(), m.apply(9)))
 	info := manifestAt(9).SnapshotInfo
 	delete(info.Cut, convict)
 	w, err := m.CreateSnapshot()
-	must(t, err)
+	require.NoError(t, err)
 	_, err = w.Finish(info)
-	must(t, errors.Join(err, w.Commit(), m.prune(9), m.reopen()))
+	require.NoError(t, errors.Join(err, w.Commit(), m.prune(9), m.reopen()))
 	if _, err := m.Frame(convict, 1); !errors.Is(err, ErrPruned) {
 		t.Errorf("the finished stream reads as %v", err)
 	}
@@ -111,18 +112,18 @@ func TestOnlyAStreamThatLeftTheCutIsFinished(t *testing.T) {
 func TestPruningFarBehindAStreamKeepsIt(t *testing.T) {
 	m := newMember(vfs.NewMem())
 	m.options.SegmentSize, m.options.IndexSlots = 64<<10, 1000
-	must(t, m.open())
+	require.NoError(t, m.open())
 	for k := range uint64(index.MaxUncovered + 10) {
-		must(t, m.AppendFrame(Frame{Stream: 2, Position: k + 1}))
+		require.NoError(t, m.AppendFrame(Frame{Stream: 2, Position: k + 1}))
 	}
-	must(t, errors.Join(m.snapshot(2), m.prune(2), m.Close()))
+	require.NoError(t, errors.Join(m.snapshot(2), m.prune(2), m.Close()))
 	mustBeClean(t, m.fs)
 }
 
 func TestTransferResumesAndVerifies(t *testing.T) {
 	mem := vfs.NewMem()
 	m := started(t, mem)
-	must(t, errors.Join(m.apply(3), m.receive(22), m.AppendDraft(own, 23, frameAt(own, 23).Payload)))
+	require.NoError(t, errors.Join(m.apply(3), m.receive(22), m.AppendDraft(own, 23, frameAt(own, 23).Payload)))
 	begin := func(k uint64, missing ...int) *Transfer {
 		t.Helper()
 		transfer, err := m.BeginTransfer(manifestAt(k))
@@ -138,21 +139,21 @@ func TestTransferResumesAndVerifies(t *testing.T) {
 			t.Errorf("a false chunk got %v", err)
 		}
 	}
-	must(t, errors.Join(first.PutChunk(0, chunks[0]), first.PutChunk(2, chunks[2])))
+	require.NoError(t, errors.Join(first.PutChunk(0, chunks[0]), first.PutChunk(2, chunks[2])))
 	if first.Install(false) == nil {
 		t.Fatal("installed with a chunk missing")
 	}
 	mem.Kill()
-	must(t, m.open())
+	require.NoError(t, m.open())
 	resumed := begin(10, 1)
 	begin(20, 1, 2) // the first chunk is the same in both
 	if resumed.PutChunk(1, chunks[1]) == nil {
 		t.Error("an ended transfer took a chunk")
 	}
 
-	must(t, errors.Join(m.SetVouchers(20, noteAt(20)), m.install(20, true)))
+	require.NoError(t, errors.Join(m.SetVouchers(20, noteAt(20)), m.install(20, true)))
 	m.vouched = 20
-	must(t, m.verify())
+	require.NoError(t, m.verify())
 	drafts, err := m.Drafts(own)
 	if err != nil || len(drafts) != 1 || m.LastPosition(2) != 22 || m.FirstPosition(2) != 21 || m.Checkpoint() == nil {
 		t.Fatalf("drafts %v, frames %d to %d (%v)", drafts, m.FirstPosition(2), m.LastPosition(2), err)
@@ -162,7 +163,7 @@ func TestTransferResumesAndVerifies(t *testing.T) {
 	}
 
 	begin(24, 1, 2) // the member's own snapshot has the first chunk
-	must(t, errors.Join(m.snapshot(25), m.DropSnapshots(25)))
+	require.NoError(t, errors.Join(m.snapshot(25), m.DropSnapshots(25)))
 	if len(namesOf(t, mem, folder.Transfer)) > 0 {
 		t.Error("an overtaken transfer stays on disk")
 	}

@@ -18,6 +18,7 @@ import (
 	"github.com/pawl-bft/pawl/internal/member/store/folder"
 	"github.com/pawl-bft/pawl/internal/member/store/wal"
 	"github.com/pawl-bft/pawl/internal/member/vfs"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 // The tests share one history, in which everything follows from an instance
@@ -379,17 +380,10 @@ func (m *member) recover() error {
 	return m.verify()
 }
 
-func must(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
 func started(t testing.TB, fs vfs.FS) *member {
 	t.Helper()
 	m := newMember(fs)
-	must(t, m.open())
+	require.NoError(t, m.open())
 	t.Cleanup(func() {
 		if m.Store != nil {
 			_ = m.Close()
@@ -401,13 +395,13 @@ func started(t testing.TB, fs vfs.FS) *member {
 func contents(t testing.TB, fs vfs.FS, name string) []byte {
 	t.Helper()
 	f, err := fs.Open(name)
-	must(t, err)
+	require.NoError(t, err)
 	defer folder.Discard(f)
 	size, err := f.Size()
-	must(t, err)
+	require.NoError(t, err)
 	b := make([]byte, size)
 	_, err = f.ReadAt(b, 0)
-	must(t, err)
+	require.NoError(t, err)
 	return b
 }
 
@@ -415,9 +409,9 @@ func contents(t testing.TB, fs vfs.FS, name string) []byte {
 func overwrite(t testing.TB, fs vfs.FS, name string, b []byte) {
 	t.Helper()
 	f, err := fs.Create(name)
-	must(t, err)
+	require.NoError(t, err)
 	_, err = f.WriteAt(b, 0)
-	must(t, errors.Join(err, f.Truncate(int64(len(b))), f.Sync(), f.Close()))
+	require.NoError(t, errors.Join(err, f.Truncate(int64(len(b))), f.Sync(), f.Close()))
 }
 
 func flip(t testing.TB, fs vfs.FS, name string, offset int64) {
@@ -430,7 +424,7 @@ func flip(t testing.TB, fs vfs.FS, name string, offset int64) {
 func namesOf(t testing.TB, fs vfs.FS, prefix string) []string {
 	t.Helper()
 	names, err := fs.List()
-	must(t, err)
+	require.NoError(t, err)
 	return slices.DeleteFunc(names, func(name string) bool { return !strings.HasPrefix(name, prefix) })
 }
 
@@ -445,6 +439,6 @@ func mustBeClean(t testing.TB, fs vfs.FS) {
 func (m *member) where(t testing.TB, stream int, k uint64) wal.Address {
 	t.Helper()
 	l, err := m.indexes.Streams.Get(stream).Locate(k)
-	must(t, err)
+	require.NoError(t, err)
 	return l.Record
 }

@@ -16,12 +16,13 @@ import (
 	"github.com/pawl-bft/pawl/internal/member/store/folder"
 	"github.com/pawl-bft/pawl/internal/member/store/wal"
 	"github.com/pawl-bft/pawl/internal/member/vfs"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 func realDir(t testing.TB) vfs.FS {
 	t.Helper()
 	dir, err := vfs.Dir(t.TempDir())
-	must(t, err)
+	require.NoError(t, err)
 	return dir
 }
 
@@ -35,10 +36,10 @@ func TestPayloadsComeBackFromARealDisk(t *testing.T) {
 	for i, size := range []int{0, 1, wal.MaxJoined, wal.MaxJoined + 1, 8 << 20, 5} {
 		f := Frame{Stream: folder.MaxStream, Position: uint64(i + 1), Payload: make([]byte, size), Certificate: make([]byte, MaxCertificateSize*(i%2))}
 		_, _ = rand.NewChaCha8([32]byte{byte(i)}).Read(f.Payload)
-		must(t, s.AppendFrame(f))
+		require.NoError(t, s.AppendFrame(f))
 		frames = append(frames, f)
 	}
-	must(t, s.Close())
+	require.NoError(t, s.Close())
 	mustBeClean(t, dir)
 	s, report, err = Open(dir, Options{})
 	if err != nil || report.Fresh || report.TornBytes != 0 || len(report.Damage) != 0 {
@@ -49,20 +50,20 @@ func TestPayloadsComeBackFromARealDisk(t *testing.T) {
 			t.Errorf("frame of %d bytes came back wrong (%v)", len(want.Payload), err)
 		}
 	}
-	must(t, s.Close())
+	require.NoError(t, s.Close())
 }
 
 func TestOpenRefuses(t *testing.T) {
 	dir := realDir(t)
 	m := started(t, dir)
-	must(t, m.apply(1))
+	require.NoError(t, m.apply(1))
 	if _, _, err := Open(dir, tinyOptions()); !errors.Is(err, vfs.ErrLocked) {
 		t.Errorf("a second opener got %v", err)
 	}
 	if _, err := Check(dir); !errors.Is(err, vfs.ErrLocked) {
 		t.Errorf("Check of an open folder got %v", err)
 	}
-	must(t, errors.Join(m.sync(), m.Close()))
+	require.NoError(t, errors.Join(m.sync(), m.Close()))
 
 	otherCluster, otherMember := tinyOptions(), tinyOptions()
 	otherCluster.Cluster[31]++
@@ -87,15 +88,15 @@ func TestOpenRefuses(t *testing.T) {
 		t.Errorf("a later format got %v", err)
 	}
 	overwrite(t, dir, folder.Meta, sound)
-	must(t, m.recover())
+	require.NoError(t, m.recover())
 }
 
 func TestBadCallsAreRefusedAndHarmNothing(t *testing.T) {
 	m := started(t, vfs.NewMem())
-	must(t, m.snapshot(2))
+	require.NoError(t, m.snapshot(2))
 	finish := func(info SnapshotInfo) error {
 		w, err := m.CreateSnapshot()
-		must(t, err)
+		require.NoError(t, err)
 		defer w.Abort()
 		_, err = w.Finish(info)
 		return err
@@ -130,7 +131,7 @@ func TestBadCallsAreRefusedAndHarmNothing(t *testing.T) {
 	if temps := namesOf(t, m.fs, folder.Temp); len(temps) > 0 {
 		t.Errorf("Abort left %v", temps)
 	}
-	must(t, errors.Join(m.Err(), m.verify(), m.Close(), m.Close()))
+	require.NoError(t, errors.Join(m.Err(), m.verify(), m.Close(), m.Close()))
 	if _, err := m.Frame(2, 1); !errors.Is(err, ErrClosed) {
 		t.Errorf("a read after Close got %v", err)
 	}
@@ -139,7 +140,7 @@ func TestBadCallsAreRefusedAndHarmNothing(t *testing.T) {
 func TestHolesAndSecondCopies(t *testing.T) {
 	mem := vfs.NewMem()
 	m := started(t, mem)
-	must(t, errors.Join(m.AppendFrame(frameAt(3, 1)), m.AppendFrame(frameAt(3, 4)), m.snapshot(1), m.reopen()))
+	require.NoError(t, errors.Join(m.AppendFrame(frameAt(3, 1)), m.AppendFrame(frameAt(3, 4)), m.snapshot(1), m.reopen()))
 	if _, err := m.Frame(3, 3); diskerr.AsDamage(err) == nil || diskerr.AsDamage(err).Position != 3 || diskerr.AsDamage(err).Derived {
 		t.Fatalf("a hole reads as %v", err)
 	}
@@ -147,18 +148,18 @@ func TestHolesAndSecondCopies(t *testing.T) {
 	if err != nil || len(named) != 1 || named[0].Position != 2 || named[0].Count != 2 {
 		t.Fatalf("scrub named %v (%v)", named, err)
 	}
-	must(t, m.verify())
+	require.NoError(t, m.verify())
 
 	end := m.log.End()
-	must(t, m.AppendFrame(frameAt(3, 1)))
+	require.NoError(t, m.AppendFrame(frameAt(3, 1)))
 	if m.log.End() != end {
 		t.Error("an equal frame was written again")
 	}
 	other := frameAt(3, 1)
 	other.Certificate = []byte("signed again")
-	must(t, errors.Join(m.AppendFrame(other), m.indexes.Flush(), m.indexes.Sync()))
+	require.NoError(t, errors.Join(m.AppendFrame(other), m.indexes.Flush(), m.indexes.Sync()))
 	mem.Crash(nil)
-	must(t, m.open())
+	require.NoError(t, m.open())
 	if f, err := m.Frame(3, 1); err != nil || !sameFrame(f, other) {
 		t.Fatalf("the replaced frame is %+v (%v)", f, err)
 	}
@@ -173,26 +174,26 @@ func TestDraftsAndSeals(t *testing.T) {
 			if err != nil || !slices.EqualFunc(drafts, payloads, func(f Frame, p string) bool { return string(f.Payload) == p }) {
 				t.Fatalf("drafts %v, want %v (%v)", drafts, payloads, err)
 			}
-			must(t, m.reopen())
+			require.NoError(t, m.reopen())
 		}
 	}
-	must(t, errors.Join(m.AppendDraft(9, 1, []byte("old")), m.AppendDraft(9, 1, []byte("new")), m.AppendDraft(9, 2, []byte("next"))))
-	must(t, errors.Join(m.snapshot(20), m.prune(20)))
+	require.NoError(t, errors.Join(m.AppendDraft(9, 1, []byte("old")), m.AppendDraft(9, 1, []byte("new")), m.AppendDraft(9, 2, []byte("next"))))
+	require.NoError(t, errors.Join(m.snapshot(20), m.prune(20)))
 	want("old", "new", "next")
-	must(t, m.Seal(9, 1, []byte("certificate")))
+	require.NoError(t, m.Seal(9, 1, []byte("certificate")))
 	want("next")
-	must(t, errors.Join(m.snapshot(30), m.prune(30)))
+	require.NoError(t, errors.Join(m.snapshot(30), m.prune(30)))
 	if f, err := m.Frame(9, 1); err != nil || string(f.Payload) != "new" || string(f.Certificate) != "certificate" {
 		t.Fatalf("sealed %+v (%v)", f, err)
 	}
-	must(t, m.AppendFrame(frameAt(9, 2)))
+	require.NoError(t, m.AppendFrame(frameAt(9, 2)))
 	want()
 }
 
 func TestOpenOnAFullDiskLosesNothing(t *testing.T) {
 	mem := vfs.NewMem()
 	m := started(t, mem)
-	must(t, errors.Join(m.snapshot(2), m.sync(), m.apply(4)))
+	require.NoError(t, errors.Join(m.snapshot(2), m.sync(), m.apply(4)))
 	mem.SetHook(func(op vfs.Op, _ string) error {
 		if op == vfs.OpWrite || op == vfs.OpCreate {
 			return syscall.ENOSPC
@@ -205,23 +206,23 @@ func TestOpenOnAFullDiskLosesNothing(t *testing.T) {
 	if _, err := m.Frame(2, 1); err != nil {
 		t.Fatalf("reads stopped too: %v", err)
 	}
-	must(t, m.Close())
+	require.NoError(t, m.Close())
 	for range 3 {
 		if err := m.open(); !errors.Is(err, ErrNoSpace) {
 			t.Fatalf("Open got %v", err)
 		}
 	}
 	mem.SetHook(nil)
-	must(t, m.recover())
+	require.NoError(t, m.recover())
 }
 
 // The hook runs inside each sync, so this would hang if the writer waited.
 func TestTheWriterDoesNotWaitForSyncs(t *testing.T) {
 	mem := vfs.NewMem()
 	m := started(t, mem)
-	must(t, m.apply(2))
+	require.NoError(t, m.apply(2))
 	w, err := m.finish()
-	must(t, err)
+	require.NoError(t, err)
 	syncs, inside := uint64(0), false
 	mem.SetHook(func(op vfs.Op, _ string) error {
 		if op != vfs.OpSync && op != vfs.OpSyncDir {
@@ -235,7 +236,7 @@ func TestTheWriterDoesNotWaitForSyncs(t *testing.T) {
 		syncs++
 		return m.AppendFrame(Frame{Stream: 9, Position: syncs, Payload: make([]byte, 400)})
 	})
-	must(t, errors.Join(w.Commit(), m.Prune(12, 2)))
+	require.NoError(t, errors.Join(w.Commit(), m.Prune(12, 2)))
 	mem.SetHook(nil)
 	if syncs < 5 || m.LastPosition(9) != syncs {
 		t.Fatalf("%d appends during %d syncs", m.LastPosition(9), syncs)
@@ -245,10 +246,10 @@ func TestTheWriterDoesNotWaitForSyncs(t *testing.T) {
 func TestASmallAppendCostsOneSync(t *testing.T) {
 	mem := vfs.NewMem()
 	m := started(t, mem)
-	must(t, errors.Join(m.AppendFrame(frameAt(2, 1)), m.Sync()))
+	require.NoError(t, errors.Join(m.AppendFrame(frameAt(2, 1)), m.Sync()))
 	var calls []string
 	mem.SetHook(func(op vfs.Op, name string) error { calls = append(calls, string(op)+" "+name); return nil })
-	must(t, errors.Join(m.AppendFrame(frameAt(2, 2)), m.Sync(), m.Sync()))
+	require.NoError(t, errors.Join(m.AppendFrame(frameAt(2, 2)), m.Sync(), m.Sync()))
 	if want := []string{"write log-00000001", "sync log-00000001", "write mark"}; !slices.Equal(calls, want) {
 		t.Fatalf("calls %q, want %q", calls, want)
 	}
@@ -295,9 +296,9 @@ func TestReadersRaceTheWriterAndPruning(t *testing.T) {
 		return nil
 	})
 	for k := uint64(5); k <= 150; k += 5 {
-		must(t, m.apply(k))
+		require.NoError(t, m.apply(k))
 		w, err := m.finish()
-		must(t, err)
+		require.NoError(t, err)
 		commits.Go(func() {
 			if err := errors.Join(w.Commit(), s.DropSnapshots(k), s.Prune((k-5)*perInstance, k)); err != nil {
 				t.Error(err)
@@ -308,7 +309,7 @@ func TestReadersRaceTheWriterAndPruning(t *testing.T) {
 	done.Store(true)
 	background.Wait()
 	m.mayPrune = 145
-	must(t, errors.Join(m.verify(), m.Close()))
+	require.NoError(t, errors.Join(m.verify(), m.Close()))
 	mustBeClean(t, m.fs)
 }
 
@@ -350,14 +351,14 @@ func TestABadSectorCostsOnlyItsFrames(t *testing.T) {
 	w := &watched{FS: vfs.NewMem()}
 	m := newMember(w)
 	m.options.SegmentSize = 1 << 20
-	must(t, m.open())
-	must(t, errors.Join(m.apply(60), m.Close()))
+	require.NoError(t, m.open())
+	require.NoError(t, errors.Join(m.apply(60), m.Close()))
 	w.unreadable = func(name string, from, to int64) bool { return name == "log-00000001" && from < 8192 && to > 4096 }
-	must(t, m.open())
+	require.NoError(t, m.open())
 	named, err := m.mendAll()
 	if err != nil || len(named) == 0 || named[0].Position < 5 || named[0].Count > 15 {
 		t.Fatalf("scrub named %v (%v)", named, err)
 	}
-	must(t, errors.Join(m.apply(60), m.verify(), m.Close()))
+	require.NoError(t, errors.Join(m.apply(60), m.verify(), m.Close()))
 	mustBeClean(t, w)
 }

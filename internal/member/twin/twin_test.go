@@ -13,35 +13,29 @@ import (
 
 	"github.com/pawl-bft/pawl/internal/member/diskerr"
 	"github.com/pawl-bft/pawl/internal/member/vfs"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 const name = "membership"
 
-func must(tb testing.TB, err error) {
-	tb.Helper()
-	if err != nil {
-		tb.Fatal(err)
-	}
-}
-
 // released returns a file that the release wrote.
 func released(t *testing.T, name string) []byte {
 	b, err := os.ReadFile("testdata/" + name)
-	must(t, err)
+	require.NoError(t, err)
 	return b
 }
 
 func encoded(tb testing.TB, name string, content []byte) []byte {
 	b, err := Encode(name, content)
-	must(tb, err)
+	require.NoError(tb, err)
 	return b
 }
 
 func folderWith(t *testing.T, b []byte) *vfs.Mem {
 	folder := vfs.NewMem()
 	f, err := folder.Create(name)
-	must(t, err)
-	must(t, errors.Join(overwrite(f, b), f.Close(), folder.SyncDir()))
+	require.NoError(t, err)
+	require.NoError(t, errors.Join(overwrite(f, b), f.Close(), folder.SyncDir()))
 	return folder
 }
 
@@ -61,7 +55,7 @@ func TestMissingIsNotEmpty(t *testing.T) {
 	if content, flaw, err := Read(folder, name); content != nil || flaw != nil || err != nil {
 		t.Fatalf("missing: %x, %v, %v", content, flaw, err)
 	}
-	must(t, Write(folder, name, nil))
+	require.NoError(t, Write(folder, name, nil))
 	if content, flaw, err := Read(folder, name); content == nil || len(content) > 0 || flaw != nil || err != nil {
 		t.Fatalf("empty: %#v, %v, %v", content, flaw, err)
 	}
@@ -76,7 +70,7 @@ func TestSingleCopyFormMigrates(t *testing.T) {
 	if err != nil || !errors.Is(flaw, ErrSingleCopy) || !bytes.Equal(content, want) {
 		t.Fatalf("flaw %v, error %v, content %x", flaw, err, content)
 	}
-	must(t, Write(folder, name, content))
+	require.NoError(t, Write(folder, name, content))
 	content, flaw, err = Read(folder, name)
 	if err != nil || flaw != nil || !bytes.Equal(content, want) {
 		t.Fatalf("written again: flaw %v, error %v, content %x", flaw, err, content)
@@ -139,7 +133,7 @@ func TestPowerCutLeavesTheOldOrTheNew(t *testing.T) {
 		folder.SetHook(nil)
 		folder.Crash(random)
 		content, flaw, err := Read(folder, name)
-		must(t, errors.Join(flaw, err))
+		require.NoError(t, errors.Join(flaw, err))
 		if string(content) != "new and longer" && (failure == nil || string(content) != "old") {
 			t.Fatalf("seed %d: %q after a write that returned %v", seed, content, failure)
 		}
@@ -148,10 +142,10 @@ func TestPowerCutLeavesTheOldOrTheNew(t *testing.T) {
 			t.Fatalf("seed %d: the folder holds %q, %v", seed, names, err)
 		}
 
-		must(t, Write(folder, name, []byte("next")))
+		require.NoError(t, Write(folder, name, []byte("next")))
 		content, flaw, err = Read(folder, name)
 		names, listErr := folder.List()
-		must(t, errors.Join(flaw, err, listErr))
+		require.NoError(t, errors.Join(flaw, err, listErr))
 		if string(content) != "next" || len(names) != 1 {
 			t.Fatalf("seed %d: %q in a folder of %q", seed, content, names)
 		}

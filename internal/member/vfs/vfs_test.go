@@ -11,22 +11,17 @@ import (
 	"slices"
 	"syscall"
 	"testing"
-)
 
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
+	"github.com/pawl-bft/pawl/internal/testkit/require"
+)
 
 func write(t *testing.T, folder FS, name, text string, offset int64) File {
 	t.Helper()
 	f, err := folder.Create(name)
-	must(t, err)
+	require.NoError(t, err)
 	t.Cleanup(func() { _ = f.Close() })
 	_, err = f.WriteAt([]byte(text), offset)
-	must(t, err)
+	require.NoError(t, err)
 	return f
 }
 
@@ -36,48 +31,48 @@ func read(t *testing.T, folder FS, name string) string {
 	if errors.Is(err, fs.ErrNotExist) {
 		return "missing"
 	}
-	must(t, err)
+	require.NoError(t, err)
 	size, err := f.Size()
-	must(t, err)
+	require.NoError(t, err)
 	b, err := io.ReadAll(io.NewSectionReader(f, 0, size+1))
-	must(t, errors.Join(err, f.Close()))
+	require.NoError(t, errors.Join(err, f.Close()))
 	return string(b)
 }
 
 func TestMemBehavesAsARealFolder(t *testing.T) {
 	disk, err := Dir(filepath.Join(t.TempDir(), "new", "data"))
-	must(t, err)
+	require.NoError(t, err)
 	for name, folder := range map[string]FS{"real": disk, "memory": NewMem()} {
 		t.Run(name, func(t *testing.T) {
 			write(t, folder, "b", "hello", 0)
 			f := write(t, folder, "b", "!!", 7)
 			write(t, folder, "c", "replaced", 0)
 			write(t, folder, "a", "", 0)
-			must(t, errors.Join(f.Truncate(8), f.Sync(), folder.Rename("b", "c"), folder.SyncDir()))
+			require.NoError(t, errors.Join(f.Truncate(8), f.Sync(), folder.Rename("b", "c"), folder.SyncDir()))
 			if got := read(t, folder, "c"); got != "hello\x00\x00!" {
 				t.Errorf("read %q", got)
 			}
 			if names, err := folder.List(); err != nil || !slices.Equal(names, []string{"a", "c"}) {
 				t.Errorf("listed %v (%v)", names, err)
 			}
-			must(t, folder.Remove("c"))
+			require.NoError(t, folder.Remove("c"))
 			if n, err := f.ReadAt(make([]byte, 9), 0); n != 8 || !errors.Is(err, io.EOF) {
 				t.Errorf("a removed file gave %d bytes (%v)", n, err)
 			}
 			if err := folder.Remove("c"); !errors.Is(err, fs.ErrNotExist) {
 				t.Errorf("a second removal got %v", err)
 			}
-			must(t, f.Close())
+			require.NoError(t, f.Close())
 			if _, err := f.WriteAt([]byte("x"), 0); !errors.Is(err, fs.ErrClosed) {
 				t.Errorf("a write after Close got %v", err)
 			}
 			for range 2 {
 				lock, err := folder.Lock()
-				must(t, err)
+				require.NoError(t, err)
 				if _, err := folder.Lock(); !errors.Is(err, ErrLocked) {
 					t.Errorf("a second lock got %v", err)
 				}
-				must(t, lock.Close())
+				require.NoError(t, lock.Close())
 			}
 		})
 	}
@@ -85,29 +80,29 @@ func TestMemBehavesAsARealFolder(t *testing.T) {
 
 func TestReadOnlyDirChangesNothing(t *testing.T) {
 	path := t.TempDir()
-	must(t, os.WriteFile(filepath.Join(path, "a"), []byte("text"), 0o600))
+	require.NoError(t, os.WriteFile(filepath.Join(path, "a"), []byte("text"), 0o600))
 	for _, bad := range []string{"a", "none"} {
 		if _, err := ReadOnlyDir(filepath.Join(path, bad)); err == nil {
 			t.Errorf("opened %q as a folder", bad)
 		}
 	}
 	folder, err := ReadOnlyDir(path)
-	must(t, err)
+	require.NoError(t, err)
 	f, err := folder.Open("a")
-	must(t, err)
+	require.NoError(t, err)
 	_, created := folder.Create("b")
 	if created == nil || f.Truncate(0) == nil || folder.Remove("a") == nil || folder.Rename("a", "b") == nil || read(t, folder, "a") != "text" {
 		t.Error("a change went through")
 	}
-	must(t, f.Close())
+	require.NoError(t, f.Close())
 }
 
 func TestCrashKeepsWhatIsSyncedAndSpoilsTheRest(t *testing.T) {
 	m := NewMem()
-	must(t, errors.Join(write(t, m, "log", "synced", 0).Sync(), m.SyncDir()))
+	require.NoError(t, errors.Join(write(t, m, "log", "synced", 0).Sync(), m.SyncDir()))
 	write(t, m, "log", "AA", 6)
 	write(t, m, "log", "BB", 8)
-	must(t, errors.Join(write(t, m, "first", "1", 0).Sync(), write(t, m, "second", "2", 0).Sync()))
+	require.NoError(t, errors.Join(write(t, m, "first", "1", 0).Sync(), write(t, m, "second", "2", 0).Sync()))
 	outcome := func(seed uint64) (log, names string) {
 		c := m.Clone()
 		c.Crash(rand.New(rand.NewPCG(seed, 0)))
@@ -132,10 +127,10 @@ func TestKillLeavesWritesUnsynced(t *testing.T) {
 	m := NewMem()
 	f := write(t, m, "a", "text", 0)
 	old, err := m.Lock()
-	must(t, errors.Join(err, m.SyncDir()))
+	require.NoError(t, errors.Join(err, m.SyncDir()))
 	m.Kill()
 	_, err = m.Lock()
-	must(t, errors.Join(err, old.Close()))
+	require.NoError(t, errors.Join(err, old.Close()))
 	if _, err := m.Lock(); err == nil {
 		t.Error("a dead process gave up another's lock")
 	}
@@ -150,13 +145,13 @@ func TestKillLeavesWritesUnsynced(t *testing.T) {
 func TestFailedCalls(t *testing.T) {
 	m := NewMem()
 	f := write(t, m, "a", "", 0)
-	must(t, m.SyncDir())
+	require.NoError(t, m.SyncDir())
 	m.SetHook(func(Op, string) error { return syscall.ENOSPC })
 	if n, err := f.WriteAt([]byte("text"), 0); n != 2 || !errors.Is(err, syscall.ENOSPC) || f.Sync() == nil {
 		t.Fatalf("wrote %d bytes (%v)", n, err)
 	}
 	m.SetHook(nil)
-	must(t, f.Sync())
+	require.NoError(t, f.Sync())
 	if read(t, m, "a") != "te" {
 		t.Error("a failed sync hid the data")
 	}

@@ -7,43 +7,37 @@ import (
 
 	"github.com/pawl-bft/pawl/internal/member/store/folder"
 	"github.com/pawl-bft/pawl/internal/member/vfs"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
-
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
 
 // recovered opens the log in a folder, and returns all that its replay found.
 func recovered(t *testing.T, d *folder.Folder) (l *Log, pieces []Piece) {
 	t.Helper()
 	found, err := d.List()
-	must(t, err)
+	require.NoError(t, err)
 	l = New(d, testMarker, MaxSegmentSize)
 	r, damage, err := l.Recover(found, 0)
 	if err != nil || damage != nil {
 		t.Fatalf("damage %v, error %v", damage, err)
 	}
-	must(t, r.Replay(SegmentStart(1), nil, func(p Piece) error {
+	require.NoError(t, r.Replay(SegmentStart(1), nil, func(p Piece) error {
 		pieces = append(pieces, p)
 		return nil
 	}))
-	must(t, r.Repair())
+	require.NoError(t, r.Repair())
 	return l, pieces
 }
 
 // The forger here knows more than a client can: the folder's marker.
 func TestRecordsInsideAPayloadAreNotTakenUp(t *testing.T) {
 	d, err := folder.Lock(vfs.NewMem())
-	must(t, err)
+	require.NoError(t, err)
 	l, _ := recovered(t, d)
 	first, err := l.AppendFrame(2, 1, nil, []byte("first"))
-	must(t, err)
+	require.NoError(t, err)
 	outer := l.End()
 	copyOfLog := make([]byte, outer.Offset())
-	must(t, d.Read(outer.File(), copyOfLog, 0))
+	require.NoError(t, d.Read(outer.File(), copyOfLog, 0))
 	forged := header{Label: Label{Frame, 9, 1}}
 	_, outerErr := l.AppendFrame(7, 1, nil, slices.Concat(
 		forged.encode(nil, testMarker+1, outer+HeaderSize), // right place, wrong marker
@@ -51,7 +45,7 @@ func TestRecordsInsideAPayloadAreNotTakenUp(t *testing.T) {
 		copyOfLog,
 	))
 	last, err := l.AppendFrame(2, 2, nil, []byte("last"))
-	must(t, errors.Join(outerErr, err, l.Sync(), d.Write(outer.File(), []byte{0}, outer.Offset())))
+	require.NoError(t, errors.Join(outerErr, err, l.Sync(), d.Write(outer.File(), []byte{0}, outer.Offset())))
 
 	_, got := recovered(t, d)
 	want := []Piece{
