@@ -3,6 +3,7 @@ package client_test
 import (
 	"context"
 	"crypto/ed25519"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -67,7 +68,7 @@ func unsigned(header atomicbcast.BatchHeader, message string) *atomicbcast.Batch
 func (l *leak) acknowledgeFalsely(batch *atomicbcast.Batch) {
 	before := make([]ledger.Hash, 8)
 	answer := &wire.ClientResponse_Submit{Submit: &wire.SubmitResponse{
-		Checkpoint: l.forge(append(before, batch.Leaves()...)),
+		Checkpoint: l.forge(slices.Concat(before, batch.Leaves())),
 		Placements: []*wire.SubmitResponse_Placement{{Sequence: batch.Sequence, Index: 8, Proof: ledger.JoinHashes([]ledger.Hash{ledger.RootOf(before)})}},
 	}}
 	l.Gate.Lock()
