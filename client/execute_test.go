@@ -10,6 +10,7 @@ import (
 	"github.com/pawl-bft/pawl/client"
 	"github.com/pawl-bft/pawl/internal/format/wire"
 	"github.com/pawl-bft/pawl/internal/member/serve/servetest"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 func TestKeyValueCalls(t *testing.T) {
@@ -17,13 +18,13 @@ func TestKeyValueCalls(t *testing.T) {
 	store := c.KV()
 	_, err := store.Get(ctx, "k")
 	wantError(t, err, client.ErrNotFound)
-	must(t, store.Put(ctx, "k", []byte("a")))
+	require.NoError(t, store.Put(ctx, "k", []byte("a")))
 	wantError(t, store.CompareAndSwap(ctx, "k", []byte("b"), []byte("c")), client.ErrMismatch)
-	must(t, store.CompareAndSwap(ctx, "k", []byte("a"), []byte("c")))
+	require.NoError(t, store.CompareAndSwap(ctx, "k", []byte("a"), []byte("c")))
 	if value, err := store.Get(ctx, "k"); string(value) != "c" || err != nil {
 		t.Fatalf("got %q and %v", value, err)
 	}
-	must(t, store.Delete(ctx, "k"))
+	require.NoError(t, store.Delete(ctx, "k"))
 	wantError(t, store.Delete(ctx, "k"), client.ErrNotFound)
 	if kind := readAll(t, c, client.ReadOptions{})[0].Kind; kind != client.Command {
 		t.Errorf("a call is logged as a %s", kind)
@@ -64,7 +65,7 @@ func TestEachCommandIsAppliedOnce(t *testing.T) {
 	all.Wait()
 
 	prepared, err := c.Prepare(t.Context(), client.Command, nil)
-	must(t, err)
+	require.NoError(t, err)
 	for range 3 {
 		if result, err := c.ExecutePrepared(t.Context(), prepared); string(result) != strconv.Itoa(commands+1) || err != nil {
 			t.Fatalf("got %q and %v", result, err)

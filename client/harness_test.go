@@ -12,6 +12,8 @@ import (
 	"github.com/pawl-bft/pawl/client"
 	"github.com/pawl-bft/pawl/internal/cluster"
 	"github.com/pawl-bft/pawl/internal/member/serve/servetest"
+	"github.com/pawl-bft/pawl/internal/testkit/clustertest"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 type files interface {
@@ -32,24 +34,16 @@ func open(tb testing.TB, f files, options ...client.Option) *client.Client {
 
 func openAs(tb testing.TB, f files, keyFile string, options ...client.Option) *client.Client {
 	tb.Helper()
-	c, err := client.Open(f.ClusterFile(), keyFile, options...)
-	must(tb, err)
-	tb.Cleanup(func() { _ = c.Close() })
-	return c
+	// These tests are of the client as it comes, so they keep its own timeout.
+	options = append([]client.Option{client.WithTimeout(client.DefaultTimeout)}, options...)
+	return clustertest.OpenClient(tb, f.ClusterFile(), keyFile, options...)
 }
 
 func newKeyFile(t *testing.T) string {
 	t.Helper()
 	path := filepath.Join(t.TempDir(), "other.key")
-	must(t, cluster.SaveKey(path, cluster.NewKey()))
+	require.NoError(t, cluster.SaveKey(path, cluster.NewKey()))
 	return path
-}
-
-func must(tb testing.TB, err error) {
-	tb.Helper()
-	if err != nil {
-		tb.Fatal(err)
-	}
 }
 
 func wantError(t *testing.T, err error, targets ...error) {
@@ -83,9 +77,9 @@ func send(tb testing.TB, c *client.Client, messages [][]byte, midway func()) []u
 		if i == len(messages)/2 && midway != nil {
 			midway()
 		}
-		must(tb, p.Send(message))
+		require.NoError(tb, p.Send(message))
 	}
-	must(tb, p.Close())
+	require.NoError(tb, p.Close())
 	return indexes
 }
 
@@ -93,7 +87,7 @@ func readAll(t *testing.T, c *client.Client, options client.ReadOptions) []clien
 	t.Helper()
 	var entries []client.Entry
 	for entry, err := range c.Read(t.Context(), options) {
-		must(t, err)
+		require.NoError(t, err)
 		if want := options.From + uint64(len(entries)); entry.Index != want {
 			t.Fatalf("read index %d, want %d", entry.Index, want)
 		}
@@ -133,7 +127,7 @@ func steerTo(t *testing.T, cl *servetest.Cluster, c *client.Client, m *servetest
 	cl.Hint.Store(int64(m.Seat.Number))
 	for before := m.Received.Load(); m.Received.Load() == before; {
 		index, err := c.Submit(ctx, []byte("steer"))
-		must(t, err)
+		require.NoError(t, err)
 		messages, indexes = append(messages, []byte("steer")), append(indexes, index)
 	}
 	return messages, indexes

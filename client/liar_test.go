@@ -10,6 +10,7 @@ import (
 	"github.com/pawl-bft/pawl/client"
 	"github.com/pawl-bft/pawl/internal/format/wire"
 	"github.com/pawl-bft/pawl/internal/member/serve/servetest"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 type lie = func(*servetest.Response)
@@ -66,7 +67,7 @@ func TestALiarIsLeftForAnotherMember(t *testing.T) {
 			// The others go on naming the liar as coordinator.
 			for _, message := range numbered(20, 4) {
 				index, err := c.Submit(t.Context(), message)
-				must(t, err)
+				require.NoError(t, err)
 				messages, indexes = append(messages, message), append(indexes, index)
 			}
 			if got := liar.Received.Load(); got > 5 {
@@ -173,7 +174,7 @@ func TestAReadHearsTheMemberThatIsAhead(t *testing.T) {
 func TestAResultNeedsAQuorum(t *testing.T) {
 	cl := start(t)
 	store := open(t, cl).KV()
-	must(t, store.Put(t.Context(), "k", []byte("true")))
+	require.NoError(t, store.Put(t.Context(), "k", []byte("true")))
 	cl.Members[0].Lie(func(r *servetest.Response) {
 		if r.GetResult() != nil {
 			r.Body = bytes.Replace(r.Body, []byte("true"), []byte("false"), 1)

@@ -10,6 +10,7 @@ import (
 	"github.com/pawl-bft/pawl/client"
 	"github.com/pawl-bft/pawl/internal/cluster/setup"
 	"github.com/pawl-bft/pawl/internal/testkit/clustertest"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 func TestAPipelineRidesOutEachNodesRestart(t *testing.T) {
@@ -30,7 +31,7 @@ func TestAPipelineRidesOutEachNodesRestart(t *testing.T) {
 	}
 	for _, index := range []uint64{0, 17, 12_345, 29_999} {
 		receipt, err := c.Receipt(t.Context(), index)
-		must(t, err)
+		require.NoError(t, err)
 		if entry, _, err := c.Verifier().Receipt(receipt); string(entry.Data) != string(messages[index]) || err != nil {
 			t.Errorf("index %d: got %q and %v", index, entry.Data, err)
 		}
@@ -42,7 +43,7 @@ func TestCompareAndSwapCountsExactlyWhileANodeStops(t *testing.T) {
 	t.Parallel()
 	n, ctx := clustertest.Start(t, setup.Options{}), t.Context()
 	store := open(t, n).KV()
-	must(t, store.Put(ctx, "n", []byte("0")))
+	require.NoError(t, store.Put(ctx, "n", []byte("0")))
 	var all sync.WaitGroup
 	begun := make(chan struct{}, workers*(each+1))
 	for range workers {
@@ -76,14 +77,14 @@ func TestCompareAndSwapCountsExactlyWhileANodeStops(t *testing.T) {
 func BenchmarkNodesPipeline(b *testing.B) {
 	p := open(b, clustertest.Start(b, setup.Options{})).Pipeline(b.Context(), nil)
 	message := make([]byte, 256)
-	must(b, errors.Join(p.Send(message), p.Flush()))
+	require.NoError(b, errors.Join(p.Send(message), p.Flush()))
 	b.ResetTimer()
 	for range b.N {
 		if err := p.Send(message); err != nil {
 			b.Fatal(err)
 		}
 	}
-	must(b, p.Close())
+	require.NoError(b, p.Close())
 }
 
 func BenchmarkNodesManyClients(b *testing.B) {

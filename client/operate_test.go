@@ -14,6 +14,7 @@ import (
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
 	"github.com/pawl-bft/pawl/internal/cluster/wormholes"
 	"github.com/pawl-bft/pawl/internal/member/serve/servetest"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 	"github.com/pawl-bft/pawl/internal/testkit/setuptest"
 )
 
@@ -48,7 +49,7 @@ func TestOnlyAnOperatorMayAgree(t *testing.T) {
 func approved(t *testing.T, cl *servetest.Cluster, change roster.Change) []byte {
 	t.Helper()
 	admin, err := cluster.LoadKey(cl.AdminKey())
-	must(t, err)
+	require.NoError(t, err)
 	change.Version = cl.Log.Roster().Version
 	change.Approve(cl.File.ID, admin)
 	return change.Bytes()
@@ -58,10 +59,10 @@ func approved(t *testing.T, cl *servetest.Cluster, change roster.Change) []byte 
 func newcomer(t *testing.T, cl *servetest.Cluster, number int) roster.Member {
 	t.Helper()
 	identity, err := wormholes.Provision(t.Context(), wormholes.Settings{Dir: t.TempDir()}, wormholes.JournalOn)
-	must(t, err)
+	require.NoError(t, err)
 	key, address := cluster.NewKey(), ma.StringCast(fmt.Sprintf("/ip4/127.0.0.1/tcp/%d", setuptest.BasePort(t)))
 	seat, err := cluster.NewMember(number, cluster.PublicKey(key), []ma.Multiaddr{address}, identity)
-	must(t, err)
+	require.NoError(t, err)
 	cl.Join(seat, key)
 	return roster.Member{
 		Number: number, Key: roster.Key(seat.Key), Addresses: []string{config.FormatAddress(address)},
@@ -72,16 +73,16 @@ func newcomer(t *testing.T, cl *servetest.Cluster, number int) roster.Member {
 func TestAClientWithTheFirstFileFollowsChanges(t *testing.T) {
 	cl := start(t)
 	ctx, admin, running := t.Context(), openAs(t, cl, cl.AdminKey()), open(t, cl)
-	must(t, running.KV().Put(ctx, "k", []byte("v")))
+	require.NoError(t, running.KV().Put(ctx, "k", []byte("v")))
 	early, err := running.Receipt(ctx, 0)
-	must(t, err)
+	require.NoError(t, err)
 
 	for _, number := range []int{1, 2} {
-		must(t, admin.ApplyChange(ctx, approved(t, cl, roster.Change{Op: roster.Replace, Member: newcomer(t, cl, number)})))
+		require.NoError(t, admin.ApplyChange(ctx, approved(t, cl, roster.Change{Op: roster.Replace, Member: newcomer(t, cl, number)})))
 		cl.Members[number-1].Stop()
 	}
 	verifier, err := client.NewVerifier(cl.ClusterFile())
-	must(t, err)
+	require.NoError(t, err)
 	for _, c := range []*client.Client{running, open(t, cl)} {
 		if value, err := c.KV().Get(ctx, "k"); string(value) != "v" || err != nil {
 			t.Fatalf("got %q and %v", value, err)
@@ -94,13 +95,13 @@ func TestAClientWithTheFirstFileFollowsChanges(t *testing.T) {
 		}
 	}
 	late, err := running.Receipt(ctx, 3)
-	must(t, err)
+	require.NoError(t, err)
 	for _, receipt := range [][]byte{early, late} {
 		for _, v := range []*client.Verifier{verifier, running.Verifier()} {
 			_, checkpoint, err := v.Receipt(receipt)
-			must(t, err)
+			require.NoError(t, err)
 			_, err = verifier.Checkpoint(checkpoint.Text)
-			must(t, err)
+			require.NoError(t, err)
 		}
 	}
 	_, skipped, _ := bytes.Cut(late, []byte("\n"))
@@ -115,15 +116,15 @@ func TestAKeyListedByAChangeMayWrite(t *testing.T) {
 	cl := start(t)
 	ctx, admin, keyFile := t.Context(), openAs(t, cl, cl.AdminKey()), newKeyFile(t)
 	key, err := cluster.LoadKey(keyFile)
-	must(t, err)
+	require.NoError(t, err)
 	writers := roster.NewAccess(false, []roster.Key{roster.Key(cluster.PublicKey(key))})
 	change := approved(t, cl, roster.Change{Op: roster.SetKeys, Writers: &writers})
 	wantError(t, open(t, cl).ApplyChange(ctx, change), client.ErrNotAllowed)
-	must(t, admin.ApplyChange(ctx, change))
+	require.NoError(t, admin.ApplyChange(ctx, change))
 	wantError(t, admin.ApplyChange(ctx, change), client.ErrChangeRefused)
 
 	_, err = openAs(t, cl, keyFile).Submit(ctx, nil)
-	must(t, err)
+	require.NoError(t, err)
 	_, err = open(t, cl).Submit(ctx, nil)
 	wantError(t, err, client.ErrNotAllowed)
 	if handovers, err := admin.Handovers(ctx); len(handovers) != 1 || err != nil {
@@ -135,7 +136,7 @@ func TestAWaiverReachesItsMember(t *testing.T) {
 	cl := start(t)
 	admin := openAs(t, cl, cl.AdminKey())
 	waiver := approved(t, cl, roster.Change{Op: roster.Waive, Absent: []int{3}})
-	must(t, admin.Waive(t.Context(), 1, waiver))
+	require.NoError(t, admin.Waive(t.Context(), 1, waiver))
 	if m := admin.Status(t.Context()).Members; !bytes.Equal(m[0].Waiver, waiver) || !m[0].Halted || m[1].Waiver != nil || m[1].Halted {
 		t.Errorf("got %+v", m)
 	}

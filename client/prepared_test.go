@@ -8,13 +8,14 @@ import (
 	"github.com/pawl-bft/pawl/client"
 	"github.com/pawl-bft/pawl/internal/cluster/setup"
 	"github.com/pawl-bft/pawl/internal/testkit/clustertest"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 func TestSeveralPreparedMessagesAreOrderedOnceSideBySide(t *testing.T) {
 	t.Parallel()
 	c, messages := open(t, clustertest.Start(t, setup.Options{})), numbered(3, 100)
 	prepared, err := c.Prepare(t.Context(), client.Message, messages...)
-	must(t, err)
+	require.NoError(t, err)
 	for range 2 {
 		if first, err := c.SubmitPrepared(t.Context(), prepared); first != 0 || err != nil {
 			t.Fatalf("got %d and %v", first, err)

@@ -31,7 +31,7 @@ func TestFollowResumesAcrossMembers(t *testing.T) {
 	writer, next := open(t, cl), uint64(0)
 	send(t, writer, numbered(1, 1), nil)
 	for entry, err := range open(t, cl).Read(t.Context(), client.ReadOptions{Follow: true}) {
-		must(t, err)
+		require.NoError(t, err)
 		if entry.Index != next {
 			t.Fatalf("followed to index %d, want %d", entry.Index, next)
 		}
@@ -44,7 +44,7 @@ func TestFollowResumesAcrossMembers(t *testing.T) {
 		}
 		cl.Members[next%3].Stop()
 		_, err = writer.Submit(t.Context(), nil)
-		must(t, err)
+		require.NoError(t, err)
 	}
 	t.Fatal("following ended")
 }
@@ -96,7 +96,7 @@ func TestPrunedEntriesNameTheFirstKept(t *testing.T) {
 	c := open(t, cl)
 	send(t, c, numbered(21, 3), nil)
 	send(t, c, numbered(9, 3), nil)
-	must(t, cl.Log.Prune(21))
+	require.NoError(t, cl.Log.Prune(21))
 	_, receiptErr := c.Receipt(t.Context(), 20)
 	for _, err := range []error{receiptErr, readError(t, c, client.ReadOptions{}), readError(t, c, client.ReadOptions{Member: 1, Follow: true})} {
 		if pruned, ok := errors.AsType[*client.PrunedError](err); !ok || pruned.First != 21 {

@@ -14,6 +14,7 @@ import (
 
 	"github.com/pawl-bft/pawl/client"
 	"github.com/pawl-bft/pawl/internal/cluster/setup"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 	"github.com/pawl-bft/pawl/internal/testkit/setuptest"
 )
 
@@ -26,19 +27,19 @@ func offlineReceipt(t *testing.T) (*client.Verifier, string) {
 	_, err := c.Receipt(t.Context(), 23)
 	wantError(t, err, client.ErrNoEntry)
 	receipt, err := c.Receipt(t.Context(), 5)
-	must(t, err)
+	require.NoError(t, err)
 	for _, m := range cl.Members {
 		m.Stop()
 	}
 	verifier, err := client.NewVerifier(cl.ClusterFile())
-	must(t, err)
+	require.NoError(t, err)
 	return verifier, string(receipt)
 }
 
 func TestAReceiptSurvivesBeingSavedAgain(t *testing.T) {
 	verifier, receipt := offlineReceipt(t)
 	utf16, err := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(receipt)
-	must(t, err)
+	require.NoError(t, err)
 	for name, text := range map[string]string{
 		"clean":          receipt,
 		"BOM and CRLF":   "\ufeff" + strings.ReplaceAll(receipt, "\n", "\r\n"),
@@ -52,7 +53,7 @@ func TestAReceiptSurvivesBeingSavedAgain(t *testing.T) {
 		}
 	}
 	legacy, err := charmap.Windows1252.NewEncoder().String(receipt)
-	must(t, err)
+	require.NoError(t, err)
 	if _, _, err := verifier.Receipt([]byte(legacy)); err == nil || !strings.Contains(err.Error(), "UTF-8") {
 		t.Errorf("a legacy code page gives %v", err)
 	}
@@ -68,7 +69,7 @@ func TestAChangedReceiptIsRefusedWithItsReason(t *testing.T) {
 	flipped := func(i int) string {
 		cut := strings.LastIndex(lines[i], " ") + 1
 		b, err := base64.StdEncoding.DecodeString(lines[i][cut:])
-		must(t, err)
+		require.NoError(t, err)
 		b[len(b)-1] ^= 1
 		return with(i, lines[i][:cut]+base64.StdEncoding.EncodeToString(b)+"\n")
 	}
@@ -94,7 +95,7 @@ func TestAChangedReceiptIsRefusedWithItsReason(t *testing.T) {
 		})
 	}
 	other, err := client.NewVerifier(setuptest.Init(t, setup.Options{}).ClusterFile())
-	must(t, err)
+	require.NoError(t, err)
 	_, _, err = other.Receipt([]byte(receipt))
 	wantError(t, err, client.ErrOtherCluster)
 }
@@ -104,40 +105,40 @@ func TestOthersToolsCanCheckAReceipt(t *testing.T) {
 	var keys []note.Verifier
 	for _, key := range verifier.Keys() {
 		v, err := note.NewVerifier(key)
-		must(t, err)
+		require.NoError(t, err)
 		keys = append(keys, v)
 	}
 	head, signed, _ := strings.Cut(receipt, "\n\n")
 	opened, err := note.Open([]byte(signed), note.VerifierList(keys...))
-	must(t, err)
+	require.NoError(t, err)
 	if len(opened.Sigs) != 2 {
 		t.Fatalf("%d signatures verify", len(opened.Sigs))
 	}
 	lines, checkpoint := strings.Split(head, "\n"), strings.Split(opened.Text, "\n")
 	record, err := base64.StdEncoding.DecodeString(strings.TrimPrefix(lines[1], "extra "))
-	must(t, err)
+	require.NoError(t, err)
 	var proof tlog.RecordProof
 	for _, line := range lines[3:] {
 		h, err := tlog.ParseHash(line)
-		must(t, err)
+		require.NoError(t, err)
 		proof = append(proof, h)
 	}
 	size, err := strconv.ParseInt(checkpoint[1], 10, 64)
-	must(t, err)
+	require.NoError(t, err)
 	root, err := tlog.ParseHash(checkpoint[2])
-	must(t, err)
-	must(t, tlog.CheckRecord(proof, size, root, 5, tlog.RecordHash(record)))
+	require.NoError(t, err)
+	require.NoError(t, tlog.CheckRecord(proof, size, root, 5, tlog.RecordHash(record)))
 }
 
 func TestConsistencyProofs(t *testing.T) {
 	c, ctx := open(t, start(t)), t.Context()
 	send(t, c, numbered(5, 2), nil)
 	older, err := c.Checkpoint(ctx)
-	must(t, err)
+	require.NoError(t, err)
 	for _, more := range []int{0, 30} {
 		send(t, c, numbered(more, 2), nil)
 		proof, err := c.ConsistencyProof(ctx, older)
-		must(t, err)
+		require.NoError(t, err)
 		if newer, err := c.Verifier().Consistency(older, proof); newer.Size != uint64(5+more) || err != nil {
 			t.Fatalf("got size %d and %v", newer.Size, err)
 		}

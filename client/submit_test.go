@@ -14,6 +14,7 @@ import (
 	"github.com/pawl-bft/pawl/internal/format/limit"
 	"github.com/pawl-bft/pawl/internal/format/wire"
 	"github.com/pawl-bft/pawl/internal/member/serve/servetest"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 func TestPipelineKeepsOrderAndPacksBatches(t *testing.T) {
@@ -90,7 +91,7 @@ func TestASlowClusterIsNotFloodedWithResends(t *testing.T) {
 	c := open(t, cl)
 	for range rounds {
 		_, err := c.Submit(t.Context(), nil)
-		must(t, err)
+		require.NoError(t, err)
 	}
 	var received int64
 	for _, m := range cl.Members {
@@ -114,7 +115,7 @@ func TestTimeoutNamesTheUnreachableMembers(t *testing.T) {
 	cl := start(t)
 	warm := open(t, cl, client.WithTimeout(1500*time.Millisecond))
 	_, err := warm.Submit(t.Context(), nil)
-	must(t, err)
+	require.NoError(t, err)
 	cl.Gate.Lock()
 	defer cl.Gate.Unlock()
 	cl.Members[1].Stop()
@@ -137,16 +138,16 @@ func TestAClientOutlivesAnOutage(t *testing.T) {
 	cl := start(t)
 	c := open(t, cl)
 	_, err := c.Submit(t.Context(), nil)
-	must(t, err)
+	require.NoError(t, err)
 	for _, m := range cl.Members {
 		m.Stop()
 	}
 	p := c.Pipeline(t.Context(), nil)
-	must(t, p.Send(nil))
+	require.NoError(t, p.Send(nil))
 	for _, m := range cl.Members {
 		m.Start()
 	}
-	must(t, p.Close())
+	require.NoError(t, p.Close())
 	if index, err := c.Submit(t.Context(), nil); index != 2 || err != nil {
 		t.Errorf("got index %d and %v", index, err)
 	}
@@ -156,7 +157,7 @@ func TestAnIdleSessionIsRenewedBeforeItExpires(t *testing.T) {
 	cl := start(t)
 	c := open(t, cl)
 	_, err := c.Submit(t.Context(), nil)
-	must(t, err)
+	require.NoError(t, err)
 	idle := time.After(client.SafeIdle + 10*time.Millisecond)
 	send(t, open(t, cl), make([][]byte, limit.Sessions), nil)
 	cl.Log.ForgetSessions()
@@ -169,11 +170,11 @@ func TestAnIdleSessionIsRenewedBeforeItExpires(t *testing.T) {
 func TestAPreparedMessageIsOrderedOnce(t *testing.T) {
 	cl := start(t)
 	prepared, err := open(t, cl).Prepare(t.Context(), client.Message, []byte("once"))
-	must(t, err)
+	require.NoError(t, err)
 	c := open(t, cl)
 	for range 3 {
 		index, err := c.SubmitPrepared(t.Context(), prepared)
-		must(t, err)
+		require.NoError(t, err)
 		wantLog(t, c, [][]byte{[]byte("once")}, []uint64{index})
 	}
 	if _, err := c.ExecutePrepared(t.Context(), prepared); err == nil {
@@ -219,8 +220,8 @@ func TestCloseEndsWhatIsInProgress(t *testing.T) {
 	defer cl.Gate.Unlock()
 	c := open(t, cl)
 	p := c.Pipeline(t.Context(), nil)
-	must(t, p.Send(nil))
-	must(t, c.Close())
+	require.NoError(t, p.Send(nil))
+	require.NoError(t, c.Close())
 	wantError(t, p.Close(), client.ErrClosed, client.ErrOutcomeUnknown)
 	_, err := c.Submit(t.Context(), nil)
 	wantError(t, err, client.ErrClosed)
@@ -237,13 +238,13 @@ func BenchmarkPipeline(b *testing.B) {
 			b.Fatal(err)
 		}
 	}
-	must(b, p.Close())
+	require.NoError(b, p.Close())
 }
 
 func BenchmarkSubmit(b *testing.B) {
 	c, message := open(b, servetest.Start(b, servetest.Options{})), make([]byte, 256)
 	for b.Loop() {
 		_, err := c.Submit(b.Context(), message)
-		must(b, err)
+		require.NoError(b, err)
 	}
 }
