@@ -76,6 +76,7 @@ func (r *Replica) stepHandover() {
 			r.addHandover(h)
 		}
 	}
+	r.storeVouchers(r.vouching.HandedOver(rs.Chain.Latest().Version))
 	r.out.Links = rs.links.Update(rs.Chain, r.epochs.Roster(), r.peers)
 }
 

@@ -4,6 +4,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pawl-bft/pawl/atomicbcast"
+	"github.com/pawl-bft/pawl/internal/cluster/roster"
 	"github.com/pawl-bft/pawl/internal/format/wire"
 )
 
@@ -58,4 +60,32 @@ func TestTransferGoesOnAfterALiarsOfferAndALostLink(t *testing.T) {
 	}
 	c.until("the offer and the flap", func() bool { return offered && flaps == 2 })
 	c.mustOrder(2)
+}
+
+// The liar is removed while member 1 is down, and keeps its signature from the handover.
+// Member 2 alone can then vouch for snapshots, but member 1 cannot know that. It must
+// still get the frames of the change, and sign the handover.
+func TestNothingIsPrunedBeyondAMissingHandover(t *testing.T) {
+	c := newRig(t, journals, func(cfg *Config) { cfg.SnapshotInterval, cfg.Retain = 1, 1 })
+	c.edit = func(from, _ int, m *wire.MemberMessage) bool {
+		if from == 3 && m.GetReport() != nil {
+			m.GetReport().Handover, m.GetReport().Snapshots = nil, nil
+		}
+		return from != 3 || m.GetRecord() == nil
+	}
+	c.start(2, 3)
+	for range 12 {
+		c.mustOrder(2)
+	}
+	two := c.hosts[2]
+	removal := &roster.Change{Op: roster.Remove, Member: roster.Member{Number: 3}}
+	removal.Approve([32]byte{}, privateKey(adminKey))
+	c.submit(2, c.signedBatch(adminKey, atomicbcast.Change, removal.Bytes()))
+	c.until("the removal", func() bool { return two.Roster().Version == 1 })
+	c.run(2 * time.Second)
+	c.stop(3)
+
+	c.start(1)
+	c.mustOrder(1)
+	c.until("member 2 to prune, now that it has the handover", func() bool { return two.Store().Base().Instance > 0 })
 }

@@ -4,6 +4,11 @@
 // A member prunes only below a snapshot that f+1 have signed, and keeps their
 // signatures. So it can always convince a member that it has left behind, even if the
 // other signers have fallen silent.
+//
+// That takes the handover to the signers' roster too. Liars can keep their signatures
+// from a handover, which then needs that of the member left behind. So until there is
+// one, the snapshots of the new roster count as not vouched for, and the frames that
+// lead up to the change stay.
 package vouching
 
 import (
@@ -48,6 +53,8 @@ type Machine struct {
 	vouched []uint64
 	// changed is set when there may be something new to prune.
 	changed bool
+	// handedOver is the version of the latest roster that has its handover.
+	handedOver uint64
 }
 
 type snapshot struct {
@@ -91,7 +98,24 @@ func (m *Machine) Heard(p *peers.Peer) (complete []Vouchers) {
 
 func (m *Machine) add(s *snapshot, member int, signature []byte) []Vouchers {
 	s.signatures[member] = signature
-	if len(s.signatures) < s.signers.Vouchers() || s.instance <= m.Newest() {
+	return m.vouchers(s)
+}
+
+// HandedOver reports the latest roster that has its handover.
+func (m *Machine) HandedOver(version uint64) (complete []Vouchers) {
+	before := m.handedOver
+	m.handedOver = version
+	for _, s := range m.pending {
+		if s.signers.Version > before {
+			complete = append(complete, m.vouchers(s)...)
+		}
+	}
+	return complete
+}
+
+// vouchers returns those of a snapshot, if they are news and would convince a peer.
+func (m *Machine) vouchers(s *snapshot) []Vouchers {
+	if len(s.signatures) < s.signers.Vouchers() || s.signers.Version > m.handedOver || s.instance <= m.Newest() {
 		return nil
 	}
 	var w codec.Writer
