@@ -54,6 +54,15 @@ func (rs *Records) Restart(epoch uint64) (roster.Restart, bool) {
 	return s.Restart, ok
 }
 
+// MissedRestart returns a restart that a peer has gone past without obeying it, given
+// the peer's epoch and the epoch that its latest restart began.
+func (rs *Records) MissedRestart(epoch, lastRestart uint64) (roster.SignedRestart, bool) {
+	if i := slices.IndexFunc(rs.Restarts, func(s roster.SignedRestart) bool { return lastRestart <= s.Epoch && s.Epoch < epoch }); i >= 0 {
+		return rs.Restarts[i], true
+	}
+	return roster.SignedRestart{}, false
+}
+
 // AddRestart takes a restart of the current epoch, if it is new and has the signatures
 // that the current roster demands.
 func (rs *Records) AddRestart(s roster.SignedRestart, epoch uint64, current *roster.Roster, verify roster.Verify) bool {

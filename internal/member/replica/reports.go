@@ -99,7 +99,12 @@ func (r *Replica) reported(p *peers.Peer, report *wire.Report) {
 		r.send(p.Number, recordEnvelope(wire.Record_KIND_HANDOVER, chain[report.GetRoster()+1].Bytes()))
 	}
 	// The restart goes before the checkpoint, which would let a latched peer go on.
-	if record, ok := r.records.SignedRestart(report.GetEpoch()); ok {
+	record, lacks := r.records.SignedRestart(report.GetEpoch())
+	// The first release reports neither what is durable nor its last restart.
+	if missed, ok := r.records.MissedRestart(report.GetEpoch(), report.GetLastRestart()); ok && report.Durable != nil {
+		record, lacks = missed, true
+	}
+	if lacks {
 		r.send(p.Number, recordEnvelope(wire.Record_KIND_RESTART, record.Bytes()))
 	}
 	if cosigned := r.checkpoints.Cosigned(); report.GetCosigned() < cosigned.Size {

@@ -54,6 +54,13 @@ func (r *Replica) restarted(e restart.Effects) {
 
 // addRestart stores a completed restart, for obeyRestarts to find.
 func (r *Replica) addRestart(s roster.SignedRestart) (added bool) {
+	// A waived member may have decided the instance that the restart abandons. If that
+	// held a rejoin or a change, the member is now in an epoch that the others never had.
+	missed := s.Epoch < r.epochs.Epoch() && !r.epochs.EndedByRestart(s.Epoch)
+	if missed && r.epochs.SignersOf(s.Checkpoint.Size+1).Binds(s, r.cfg.Verify) {
+		r.fail(restart.Fits(s.Restart, r.core.Decided(), r.log.tree.Checkpoint()))
+		return false
+	}
 	added = r.records.AddRestart(s, r.epochs.Epoch(), r.epochs.Roster(), r.cfg.Verify)
 	if added {
 		r.saveRecords()

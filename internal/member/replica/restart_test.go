@@ -2,6 +2,7 @@ package replica
 
 import (
 	"crypto/ed25519"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -248,6 +249,33 @@ func TestMemberThatIsLeftOutFollowsItsAdvice(t *testing.T) {
 	c.start(3)
 	c.until("the restart", func() bool { return one.Status().Epoch == 1 && three.Status().Epoch == 1 })
 	c.waive(1, 2, 1, 3)
+	c.mustOrder(3)
+}
+
+// Member 3 alone decides a rejoin, and so is in epoch 1. The others get there by a
+// restart without it. Though all report the same epoch, it must hear of that restart.
+func TestMemberIsLeftOutInAnEpochOfItsOwn(t *testing.T) {
+	c := runningRig(t, noJournals)
+	three := c.hosts[3]
+	c.powerCut(1)
+	c.edit = func(from, to int, m *wire.MemberMessage) bool { return m.GetFrame() == nil || (from != 3 && to != 1) }
+	c.start(1)
+	c.until("member 3 to decide the rejoin", func() bool { return three.epochs.Epoch() == 1 && three.disk.durable == 2 })
+	c.powerCut(1, 2, 3)
+	c.edit = nil
+	c.start(1, 2)
+	c.waive(1, 3, 1, 2)
+	c.until("the restart", func() bool { return c.hosts[1].epochs.LastRestart() == 1 && c.hosts[2].epochs.LastRestart() == 1 })
+
+	c.start(3)
+	c.step(3)
+	c.step(1)
+	if _, err := three.Step(c.now); !errors.Is(err, ErrLeftOut) {
+		t.Fatalf("member 3 goes on in a log of its own: %v%s", err, c)
+	}
+	c.stop(3)
+	three.folder = vfs.NewMem()
+	c.start(3)
 	c.mustOrder(3)
 }
 
