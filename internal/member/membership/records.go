@@ -54,10 +54,10 @@ func (rs *Records) Restart(epoch uint64) (roster.Restart, bool) {
 	return s.Restart, ok
 }
 
-// MissedRestart returns a restart that a peer has gone past without obeying it, given
-// the peer's epoch and the epoch that its latest restart began.
-func (rs *Records) MissedRestart(epoch, lastRestart uint64) (roster.SignedRestart, bool) {
-	if i := slices.IndexFunc(rs.Restarts, func(s roster.SignedRestart) bool { return lastRestart <= s.Epoch && s.Epoch < epoch }); i >= 0 {
+// NextRestart returns the first restart that a peer has not obeyed, given the epoch
+// that its latest restart began.
+func (rs *Records) NextRestart(lastRestart uint64) (roster.SignedRestart, bool) {
+	if i := slices.IndexFunc(rs.Restarts, func(s roster.SignedRestart) bool { return s.Epoch >= lastRestart }); i >= 0 {
 		return rs.Restarts[i], true
 	}
 	return roster.SignedRestart{}, false

@@ -60,7 +60,7 @@ func (r *Replica) receiveRecord(p *peers.Peer, kind wire.Record_Kind, body []byt
 		useful = err == nil && r.addHandover(h)
 	case wire.Record_KIND_RESTART:
 		s, err := roster.ParseSignedRestart(body)
-		useful = err == nil && r.addRestart(s)
+		useful = err == nil && r.receiveRestart(s)
 	case wire.Record_KIND_WAIVER:
 		if c, err := roster.ParseChange(body); err == nil {
 			e, _ := r.restart.WaiverPassedOn(r.restartView(), c) // Nobody waits to hear why not.

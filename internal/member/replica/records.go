@@ -23,6 +23,9 @@ type records struct {
 	// handover is nil unless a roster waits for its signatures.
 	handover *membership.Handover
 	links    membership.Links
+	// coming is a restart of a later epoch, or nil. It is checked again in that epoch,
+	// whose roster the chain may not have had.
+	coming *roster.SignedRestart
 }
 
 func loadRecords(folder vfs.FS, cfg Config, out *step.Out) (*records, error) {

@@ -99,10 +99,10 @@ func (r *Replica) reported(p *peers.Peer, report *wire.Report) {
 		r.send(p.Number, recordEnvelope(wire.Record_KIND_HANDOVER, chain[report.GetRoster()+1].Bytes()))
 	}
 	// The restart goes before the checkpoint, which would let a latched peer go on.
-	record, lacks := r.records.SignedRestart(report.GetEpoch())
-	// The first release reports neither what is durable nor its last restart.
-	if missed, ok := r.records.MissedRestart(report.GetEpoch(), report.GetLastRestart()); ok && report.Durable != nil {
-		record, lacks = missed, true
+	record, lacks := r.records.NextRestart(report.GetLastRestart())
+	if report.Durable == nil {
+		// The first release does not report its last restart, and takes only that of its epoch.
+		record, lacks = r.records.SignedRestart(report.GetEpoch())
 	}
 	if lacks {
 		r.send(p.Number, recordEnvelope(wire.Record_KIND_RESTART, record.Bytes()))

@@ -52,15 +52,32 @@ func (r *Replica) restarted(e restart.Effects) {
 	}
 }
 
-// addRestart stores a completed restart, for obeyRestarts to find.
-func (r *Replica) addRestart(s roster.SignedRestart) (added bool) {
-	// A waived member may have decided the instance that the restart abandons. If that
-	// held a rejoin or a change, the member is now in an epoch that the others never had.
-	missed := s.Epoch < r.epochs.Epoch() && !r.epochs.EndedByRestart(s.Epoch)
-	if missed && r.epochs.SignersOf(s.Checkpoint.Size+1).Binds(s, r.cfg.Verify) {
-		r.fail(restart.Fits(s.Restart, r.core.Decided(), r.log.tree.Checkpoint()))
+// receiveRestart takes a completed restart from a peer, and reports whether it was news.
+func (r *Replica) receiveRestart(s roster.SignedRestart) (news bool) {
+	rs, epoch := r.records, r.epochs.Epoch()
+	switch {
+	case s.Epoch < epoch:
+		// A waived member may have decided the instance that the restart abandons. If that
+		// held a rejoin or a change, the member is now in an epoch that the others never had.
+		if !r.epochs.EndedByRestart(s.Epoch) && r.epochs.SignersOf(s.Checkpoint.Size+1).Binds(s, r.cfg.Verify) {
+			r.fail(restart.Fits(s.Restart, r.core.Decided(), r.log.tree.Checkpoint()))
+		}
 		return false
+	case s.Epoch > epoch:
+		// A member that catches up can reach that epoch and its end within one step. The
+		// frames that it has by then may decide the abandoned instance, so it cannot wait
+		// until it has reported the epoch.
+		news = (rs.coming == nil || s.Epoch < rs.coming.Epoch) && rs.Chain.At(s.Checkpoint.Size+1).Binds(s, r.cfg.Verify)
+		if news {
+			rs.coming = &s
+		}
+		return news
 	}
+	return r.addRestart(s)
+}
+
+// addRestart stores a completed restart of this epoch, for obeyRestarts to find.
+func (r *Replica) addRestart(s roster.SignedRestart) (added bool) {
 	added = r.records.AddRestart(s, r.epochs.Epoch(), r.epochs.Roster(), r.cfg.Verify)
 	if added {
 		r.saveRecords()
@@ -72,6 +89,10 @@ func (r *Replica) addRestart(s roster.SignedRestart) (added bool) {
 // where its restart says, and halts the core or lets it go on.
 func (r *Replica) obeyRestarts() {
 	for r.err == nil {
+		if coming := r.records.coming; coming != nil && coming.Epoch <= r.epochs.Epoch() {
+			r.records.coming = nil
+			r.addRestart(*coming)
+		}
 		record, ok := r.records.Restart(r.epochs.Epoch())
 		if !ok || record.Instance > r.core.Decided() {
 			break

@@ -279,6 +279,46 @@ func TestMemberIsLeftOutInAnEpochOfItsOwn(t *testing.T) {
 	c.mustOrder(3)
 }
 
+// The frames that members 1 and 2 hold would decide the instance that their restart has
+// abandoned. Member 3 replays the log from an empty folder, through an earlier epoch,
+// and must stop short of that instance.
+func TestReplayFromAnEmptyFolderStopsAtARestart(t *testing.T) {
+	c := runningRig(t, noJournals)
+	one, two, three := c.hosts[1], c.hosts[2], c.hosts[3]
+	// No cut covers a frame of member 1's new stream, so a replay need not wait for one.
+	c.edit = func(from, _ int, m *wire.MemberMessage) bool { return from != 1 || m.GetFrame() == nil }
+	c.powerCut(1)
+	c.start(1)
+	c.until("member 1 to rejoin", func() bool { return one.epochs.Epoch() == 1 && one.ordering() })
+	c.run(10 * time.Second)
+	for two.Coordinator() != 2 {
+		c.mustOrder(2)
+		c.run(10 * time.Second)
+	}
+
+	decided := three.core.Decided()
+	c.edit = func(from, to int, _ *wire.MemberMessage) bool { return from == 2 && to == 3 }
+	c.submit(2, c.batch(8))
+	c.until("member 3 alone to decide", func() bool { return three.disk.durable > decided })
+	c.stop(3)
+	c.powerCut(1, 2)
+	c.edit = func(_, _ int, m *wire.MemberMessage) bool { return m.GetFrame() == nil }
+	c.start(1, 2)
+	c.waive(1, 3, 1, 2)
+	c.until("the restart", func() bool { return one.epochs.Epoch() == 2 && two.epochs.Epoch() == 2 })
+	c.edit = nil
+	c.mustOrder(1)
+	// Member 3's stream goes on, so the others fetch its deciding vote before it stops.
+	c.edit = func(_, to int, m *wire.MemberMessage) bool { return to != 3 || m.GetPull() != nil }
+	c.start(3)
+	c.until("member 3's vote", func() bool { return one.Store().LastPosition(3) == three.Store().LastPosition(3) })
+	c.stop(3)
+
+	c.edit, three.folder = nil, vfs.NewMem()
+	c.start(3)
+	c.until("member 3 to catch up", func() bool { return three.epochs.LastRestart() == 2 && three.ordering() })
+}
+
 func TestRemovedMemberStaysLinkedUntilItsRemovalIsDecided(t *testing.T) {
 	r := openGullible(t)
 	next := firstRoster()
