@@ -15,6 +15,10 @@ type admin struct {
 	*client
 	// roster is the one that holds once its latest change is ordered.
 	roster *roster.Roster
+	// waivers lists all that it has signed.
+	waivers []*roster.Change
+	// addsAfterRestart has it add a member once the cluster has restarted.
+	addsAfterRestart bool
 }
 
 func newAdmin(r *run) *admin {
@@ -38,6 +42,19 @@ func (a *admin) planChanges() {
 	a.After(a.Between(0, a.Storm()), next)
 }
 
+// restarted runs when a restart is complete.
+func (a *admin) restarted() {
+	if !a.addsAfterRestart {
+		return
+	}
+	a.addsAfterRestart = false
+	a.planned++
+	a.After(a.Between(0, timeout), func() {
+		a.planned--
+		a.add()
+	})
+}
+
 func (a *admin) catchingUp(h *host) bool {
 	return h.replica == nil || h.replica.Roster().Version < a.roster.Version
 }
@@ -48,7 +65,7 @@ func (a *admin) change() {
 	n, correct := len(a.roster.Members), a.seated()
 	leaving := sim.Pick(a.World, a.roster.Members...)
 	liars := n - len(correct)
-	if a.hosts[leaving.WormholeIdentity[0]-1].liar != nil {
+	if a.hostOf(leaving).liar != nil {
 		liars--
 	}
 	switch op := sim.Pick(a.World, roster.Add, roster.Remove, roster.Replace); {
@@ -57,12 +74,18 @@ func (a *admin) change() {
 	case op == roster.Replace && liars < consensus.Faults(n):
 		a.order("replace", &roster.Change{Op: op, Member: a.enrol(leaving.Number)})
 	default:
-		a.order("add", &roster.Change{Op: roster.Add, Member: a.enrol(a.roster.Highest + 1)})
+		a.add()
 	}
 }
 
+func (a *admin) add() {
+	a.order("add", &roster.Change{Op: roster.Add, Member: a.enrol(a.roster.Highest + 1)})
+}
+
 func (a *admin) enrol(number int) roster.Member {
-	h := a.newHost(number, a.Adversary != blackout)
+	h := a.newHost(number, a.Chance(a.journals))
+	h.joined = a.roster.Version + 1
+	a.oracle.waste.fresh++
 	a.Name(h.party, fmt.Sprintf("new member %d", number))
 	seat := h.seat()
 	seat.Addresses = []string{"sim"}
@@ -73,7 +96,7 @@ func (a *admin) enrol(number int) roster.Member {
 // the end of its stream. No other journaled member may ever need it.
 func (a *admin) tend() {
 	for _, h := range a.seated() {
-		if !h.trouble.forgetful || h.replica == nil || len(a.unacknowledged) > 0 {
+		if !h.trouble.forgetful || !h.hole.Journaled() || h.replica == nil || h.astray != nil || len(a.unacknowledged) > 0 {
 			continue
 		}
 		// A member that has yet to hear of the last rejoin still reports its gap.

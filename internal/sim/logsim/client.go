@@ -117,7 +117,8 @@ func (c *client) watch() {
 	c.retrying = true
 	oldest := c.unacknowledged[0]
 	c.After(patience, func() {
-		if c.retrying = false; slices.Contains(c.unacknowledged, oldest) {
+		c.retrying = false
+		if slices.Contains(c.unacknowledged, oldest) {
 			c.Count("client: failed over")
 			c.member = (c.member + 1) % len(c.hosts)
 			for _, b := range c.unacknowledged {

@@ -20,7 +20,9 @@ import (
 var (
 	cluster, otherCluster = [32]byte{1}, [32]byte{2}
 
-	adminKey = roster.Key{'a'}
+	// The admin signs waivers with a real key, since the command's code checks them.
+	adminPrivateKey = ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize))
+	adminKey        = roster.Key(adminPrivateKey[ed25519.SeedSize:])
 	// The liars hold these two keys. Only the accomplice may write.
 	accompliceKey, strangerKey = roster.Key{'x'}, roster.Key{'s'}
 )
@@ -37,20 +39,22 @@ func signer(key roster.Key) func(statement []byte) []byte {
 }
 
 func verify(key ed25519.PublicKey, statement, signature []byte) bool {
-	return bytes.Equal(signature, signer(roster.Key(key))(statement))
+	return bytes.Equal(signature, signer(roster.Key(key))(statement)) ||
+		(roster.Key(key) == adminKey && ed25519.Verify(key, statement, signature))
 }
 
 // drawJournals picks the share of wormholes that have a journal.
 func (r *run) drawJournals() float64 {
-	if r.Adversary == blackout {
-		return sim.Pick(r.World, 0, 0, 0.3)
+	if r.Adversary == blackout || r.Adversary == falseRestart {
+		return sim.Pick(r.World, 0, 0, 0, 0.3)
 	}
-	return 1
+	return sim.Pick(r.World, 1, 1, 1, 0.6, 0, 0)
 }
 
 // found makes the first roster, and starts its members. Each has a journal with
 // the given probability.
 func (r *run) found(liars []int, journals float64) {
+	r.journals = journals
 	r.first = &roster.Roster{
 		Cluster: cluster,
 		Highest: r.Nodes,
@@ -78,6 +82,12 @@ func (r *run) newHost(number int, journal bool) *host {
 	return h
 }
 
+func (r *run) hostOf(m roster.Member) *host { return r.hosts[m.WormholeIdentity[0]-1] }
+
+func (r *run) isLiar(number int) bool {
+	return slices.ContainsFunc(r.hosts, func(h *host) bool { return h.number == number && h.liar != nil })
+}
+
 func (h *host) seat() roster.Member {
 	return roster.Member{Number: h.number, Key: h.key, WormholeKind: "sim", WormholeIdentity: []byte{byte(h.party)}}
 }
@@ -88,6 +98,7 @@ func (h *host) config() replica.Config {
 		Sign: h.signStatement, Verify: verify, Verifier: h.verifier, Coin: h.coin,
 		Application: &digest{}, ClientName: clientName,
 		Timeout: timeout, SnapshotInterval: h.interval, Retain: h.retain, Store: h.store,
+		Window: h.window, WasteLimit: h.wasteLimit,
 	}
 }
 

@@ -64,7 +64,8 @@ func (l *liar) add(t *story, votes ...atomicbcast.Vote) {
 // cut covers all that the liar holds, and the frame that it is making.
 func (l *liar) cut(t *story) (cut atomicbcast.Cut, own int) {
 	for i, stream := range l.replica.Streams() {
-		if cut = append(cut, l.replica.Store().LastPosition(stream)); stream == t.Sender {
+		cut = append(cut, l.replica.Store().LastPosition(stream))
+		if stream == t.Sender {
 			own, cut[i] = i, t.Position
 		}
 	}
@@ -182,7 +183,8 @@ func (l *liar) voteEarly(t *story) {
 // forge puts words into a correct client's mouth, orders for a stranger, and
 // equivocates as a faulty client.
 func (l *liar) forge(t *story) {
-	if l.inventions--; l.inventions < 0 {
+	l.inventions--
+	if l.inventions < 0 {
 		return
 	}
 	victim := sim.Pick(l.World, l.clients...)
@@ -200,7 +202,8 @@ func (l *liar) forge(t *story) {
 
 // replay repeats batches in any order, and brings one from another cluster.
 func (l *liar) replay(t *story) {
-	if l.inventions--; l.inventions < 0 {
+	l.inventions--
+	if l.inventions < 0 {
 		return
 	}
 	victim := sim.Pick(l.World, l.clients...)

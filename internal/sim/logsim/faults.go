@@ -4,6 +4,7 @@ import (
 	"io/fs"
 	"time"
 
+	"github.com/pawl-bft/pawl/consensus"
 	"github.com/pawl-bft/pawl/internal/member/store"
 	"github.com/pawl-bft/pawl/internal/member/vfs"
 	"github.com/pawl-bft/pawl/internal/sim"
@@ -38,6 +39,8 @@ type trouble struct {
 	passes int
 	// down keeps a process that has crashed in mid-call from writing on.
 	down bool
+	// away keeps the host down, also after the storm.
+	away bool
 
 	fullUntil, diskStalls, wormholeStalls time.Time
 	lostAnswers                           float64
@@ -48,10 +51,13 @@ type trouble struct {
 	forgetful, rotten, rebuild bool
 }
 
-// planFaults spreads faults over the storm. Up to spare correct members may lose
-// data that they had synced, which makes each count as one of the f.
-func (r *run) planFaults(spare int) {
+// planFaults spreads faults over the storm. As far as the liars leave room, correct
+// members may lose data that they had synced, or go away. Each then counts as one of
+// the f.
+func (r *run) planFaults() {
 	correct := r.seated()
+	liars := r.Nodes - len(correct)
+	spare := consensus.Faults(r.Nodes) - liars
 	faults := []func(*host){
 		(*host).arm, (*host).arm, (*host).arm, (*host).crashNow,
 		(*host).fillDisk, (*host).stall, (*host).jumpClock, (*host).flap,
@@ -59,19 +65,23 @@ func (r *run) planFaults(spare int) {
 	for range sim.Pick(r.World, 0, 2, 5, 10) {
 		r.After(r.Between(0, r.Storm()), func() { sim.Pick(r.World, faults...)(sim.Pick(r.World, r.seated()...)) })
 	}
-	if r.Chance(0.15) || r.Adversary == blackout {
+	if r.Chance(0.15) || r.Adversary == blackout || r.Adversary == falseRestart || (r.journals < 1 && r.Chance(0.4)) {
 		for range 1 + r.Rand.IntN(2) {
 			share := sim.Pick(r.World, 0.4, 1)
 			r.After(r.Between(0, r.Storm()), func() { r.cutPower(share) })
 		}
 	}
-	if r.Chance(0.15) || r.Adversary == falseChunks {
+	if r.Chance(0.15) || r.Adversary == falseChunks || r.Adversary == withheldSignatures {
 		r.leaveBehind(sim.Pick(r.World, correct...))
 	}
 	switch {
+	case r.plot != nil && r.plot.stall == hideForNewcomer:
+		r.admin.addsAfterRestart = true
 	case r.Chance(0.2):
 		r.admin.planChanges()
-	case spare > 0 && r.Adversary != blackout && r.Chance(0.7):
+	case spare > 0 && r.journals < 1 && r.Chance(0.6):
+		r.planAbsences(spare, liars > 0)
+	case spare > 0 && r.Chance(0.7):
 		sim.Pick(r.World, (*host).planOldCopy, (*host).planRot)(sim.Pick(r.World, correct...))
 	}
 }
@@ -105,7 +115,8 @@ func (h *host) crashesAt(point string) bool {
 	if t.point != point || h.Storm() == 0 {
 		return false
 	}
-	if t.passes--; t.passes >= 0 {
+	t.passes--
+	if t.passes >= 0 {
 		return false
 	}
 	t.point = ""
@@ -140,7 +151,7 @@ func (h *host) crash(point string, powerCut bool, downtime time.Duration) {
 
 func (r *run) cutPower(share float64) {
 	for _, h := range r.hosts {
-		if h.liar == nil && h.replica != nil && r.Chance(share) {
+		if h.replica != nil && r.Chance(share) && (h.liar == nil || (h.liar.voice == nil && r.Chance(0.2))) {
 			h.crash("with others", true, h.downtime())
 		}
 	}

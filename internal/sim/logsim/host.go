@@ -6,6 +6,7 @@ import (
 
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
 	"github.com/pawl-bft/pawl/internal/format/ledger"
+	"github.com/pawl-bft/pawl/internal/member/cosign"
 	"github.com/pawl-bft/pawl/internal/member/replica"
 	"github.com/pawl-bft/pawl/internal/member/signing"
 	"github.com/pawl-bft/pawl/internal/member/store"
@@ -24,6 +25,10 @@ type host struct {
 	alarm         *sim.Alarm
 	// liar is nil on a correct host.
 	liar *liar
+	// joined is the version of the first roster that lists it.
+	joined uint64
+	// astray is the restart that has abandoned a decision in its folder, if any.
+	astray *restart
 
 	// life counts the processes that have ended. What one began dies with it.
 	life int
@@ -39,6 +44,11 @@ type process struct {
 	links    []link
 	cosigned ledger.Cosigned
 	waiting  []waiting
+	barriers []barrier
+	// settled is whether it tells readers that cosigned is the end of the log.
+	settled bool
+	// decided is its last decided or abandoned instance.
+	decided uint64
 	// audited is how much of its log the oracle has read.
 	audited uint64
 	// read is how far it has read each stream since its last reset.
@@ -48,6 +58,9 @@ type process struct {
 func (h *host) clock() time.Time { return h.Now().Add(h.trouble.skew) }
 
 func (h *host) start() {
+	if h.trouble.away || h.replica != nil {
+		return
+	}
 	life := h.life
 	h.trouble.down = false
 	cfg := h.config()
@@ -80,16 +93,19 @@ func (h *host) stop(pause time.Duration) {
 // stopped deals with an error as a node would, or fails the run.
 func (h *host) stopped(err error) {
 	h.Note(h.party, "stops: %v", err)
-	pause := h.Between(0, timeout)
+	pause, leftOut := h.Between(0, timeout), false
 	switch {
 	case errors.Is(err, replica.ErrReopen):
 		h.Count("transfer: installed")
+		h.oracle.waste.fresh++
 		pause = 0
 	case errors.Is(err, store.ErrNoSpace):
 		h.Count("disk: full")
 	case errors.Is(err, replica.ErrRebuild) && h.trouble.rotten:
 		h.Count("disk: index rebuilt")
 		h.trouble.rebuild = true
+	case h.liar == nil && errors.Is(err, replica.ErrLeftOut), h.astray != nil && errors.Is(err, cosign.ErrDiffers):
+		leftOut = true
 	case h.liar == nil:
 		h.Fail("recovery", "member %d stopped: %v", h.number, err)
 	default:
@@ -98,6 +114,9 @@ func (h *host) stopped(err error) {
 	life := h.life
 	if h.replica != nil {
 		_ = h.replica.Close() // It fails too if the disk is full.
+	}
+	if leftOut {
+		h.emptyFolder()
 	}
 	if h.life == life {
 		h.stop(pause)
@@ -152,7 +171,14 @@ func (h *host) step() {
 func (h *host) work(e replica.Effects) {
 	member := h.replica
 	if e.Sync {
-		h.onDisk(member.Store().Sync, member.Synced)
+		decided := h.decided
+		h.onDisk(member.Store().Sync, func(err error) {
+			member.Synced(err)
+			if err == nil {
+				h.promises.durable = decided
+				h.leaveIfAhead()
+			}
+		})
 	}
 	if e.Job != nil {
 		h.onDisk(e.Job, func(err error) {
@@ -181,7 +207,8 @@ func (h *host) onDisk(task func() error, report func(error)) {
 		if h.life != life {
 			return
 		}
-		if err := task(); h.life == life {
+		err := task()
+		if h.life == life {
 			h.later(h.Between(0, sim.Latency/4), func() { report(err) })
 		}
 	})

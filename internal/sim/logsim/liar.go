@@ -24,6 +24,10 @@ const (
 	falseChunks   = "false-chunks"
 	falseReplies  = "false-replies"
 	garbage       = "garbage"
+	// Each of these follows one plan through a run.
+	falseRestart       = "false-restart"
+	withheldSignatures = "withheld-signatures"
+	waste              = "waste"
 	// random does each of the others now and then.
 	random = "random"
 )
@@ -33,7 +37,7 @@ func adversaries() []string {
 	for _, e := range edits {
 		names = append(names, e.name)
 	}
-	return append(names, hiddenFrame, recertify, falseHoldings, falseChunks, falseReplies, garbage, random)
+	return append(names, hiddenFrame, recertify, falseHoldings, falseChunks, falseReplies, garbage, falseRestart, withheldSignatures, waste, random)
 }
 
 // liar runs a true replica, which keeps it up to date and tells it what a correct
@@ -52,10 +56,45 @@ type liar struct {
 	names   int
 	// oldOffer is the first snapshot that it ever offered.
 	oldOffer *wire.Envelope
+	// voice is nil while its replica writes its stream.
+	voice *voice
+
+	// report is its replica's latest, and heard that of each correct party.
+	report *wire.Report
+	heard  map[int]*wire.Report
+	// archive holds the frames that it keeps for a newcomer, and briefings counts how
+	// often it has sent them.
+	archive   []wire.Envelope
+	briefings int
+	// bait is its latest batch that is to make a correct member's void.
+	bait *atomicbcast.Batch
 }
 
 func newLiar(h *host) *liar {
-	return &liar{host: h, honest: h.Rand.IntN(8), inventions: 8, shunned: h.Choose(h.Rand.IntN(h.Nodes))}
+	l := &liar{host: h, honest: h.Rand.IntN(8), inventions: 8, shunned: h.Choose(h.Rand.IntN(h.Nodes)), heard: map[int]*wire.Report{}}
+	if l.plot != nil {
+		l.every(l.scheme)
+	}
+	if l.squander != noSquander {
+		l.planSquander()
+	}
+	return l
+}
+
+// conspire draws the plans that all liars of a run share.
+func (r *run) conspire() {
+	follows := func(adversary string) bool {
+		return r.Adversary == adversary || (r.Adversary == random && r.Chance(0.15))
+	}
+	if follows(falseRestart) {
+		r.plot = r.drawPlot()
+	}
+	if follows(withheldSignatures) {
+		r.withholding = r.drawWithholding()
+	}
+	if follows(waste) {
+		r.squander = sim.Pick(r.World, padding, padding, junk, idleInstances, blame, blame)
+	}
 }
 
 // does reports whether the liar misbehaves in that way on this occasion.
@@ -81,7 +120,8 @@ type story struct {
 
 // intercept reports whether the liar has dealt with a request to its wormhole.
 func (l *liar) intercept(s signing.Request) bool {
-	if l.honest--; l.Adversary == mute && l.honest < 4 {
+	l.honest--
+	if l.voice != nil || (l.Adversary == mute && l.honest < 4) {
 		// It still gossips and serves, which must not pass for taking part.
 		return true
 	}
@@ -90,6 +130,10 @@ func (l *liar) intercept(s signing.Request) bool {
 		return false
 	}
 	p := f.Payload
+	l.springBait(p)
+	if l.hides(p) {
+		return true
+	}
 	t := &story{frame: f, status: l.replica.Status(), votes: slices.Clone(p.Votes()), motions: slices.Clone(p.Motions()), batches: p.Batches()}
 	t.votes = slices.DeleteFunc(t.votes, func(v atomicbcast.Vote) bool { return !follows(v, l.said) })
 	for _, e := range edits {

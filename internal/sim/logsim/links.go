@@ -22,6 +22,9 @@ type link struct {
 }
 
 func (h *host) lists(other *host) bool {
+	if h.liar != nil && h.replica != nil && h.liar.courts(other) {
+		return true
+	}
 	return slices.ContainsFunc(h.listed, func(m roster.Member) bool { return m.Number == other.number && m.Key == other.key })
 }
 
@@ -102,11 +105,17 @@ func (h *host) receive(from *host, e wire.Envelope) {
 	if h.linkTo(from.number) != from {
 		return
 	}
+	if h.liar != nil && from.liar == nil {
+		h.liar.overhear(from, e)
+	}
 	m, err := h.replica.Decode(e)
 	switch {
 	case err == nil:
 		h.replica.Receive(from.number, m)
 		h.wake()
+	case h.astray != nil || from.astray != nil || h.liar != nil:
+		// On the other side of a restart, a stream's number may be another member's.
+		h.hangUp(from)
 	case from.liar == nil:
 		h.Fail("no false accusation", "member %d refuses a message from member %d: %v", h.number, from.number, err)
 	default:

@@ -89,19 +89,35 @@ func (o *oracle) extend(h *host, encoded []byte) {
 	case b.Sequence > next:
 		o.Fail("client order", "member %d ordered a client's message %d before its message %d", h.number, b.Sequence, next)
 	}
-	o.next[b.Session] += uint64(b.Len())
-	o.leaves = append(o.leaves, b.Leaves()...)
 	entry := ordered{Batch: b}
-	if b.Kind == atomicbcast.Command {
-		entries, _ := atomicbcast.BatchEntries(encoded) // It has just parsed.
-		for e := range entries {
-			entry.result = o.model.Apply(app.Command{Index: index, Client: clientName(e.Client), Data: e.Data})
-		}
-	} else if o.ownRejoin(b) {
+	if o.ownRejoin(b) {
 		// The admin's changes must succeed, but this may come just after a removal.
 		entry.result, _ = h.replica.Result(b.Session, b.Sequence, index) // audit asks again.
 	}
-	o.batches[index] = entry
+	o.append(entry)
+}
+
+func (l *log) append(b ordered) {
+	index := uint64(len(l.leaves))
+	l.next[b.Session] += uint64(b.Len())
+	l.leaves = append(l.leaves, b.Leaves()...)
+	if b.Kind == atomicbcast.Command {
+		entries, _ := atomicbcast.BatchEntries(b.Bytes()) // It has parsed before.
+		for e := range entries {
+			b.result = l.model.Apply(app.Command{Index: index, Client: clientName(e.Client), Data: e.Data})
+		}
+	}
+	l.batches[index] = b
+}
+
+// truncate forgets the batches from index size on.
+func (l *log) truncate(size uint64) {
+	old := *l
+	*l = newLog()
+	l.authorized = old.authorized
+	for uint64(len(l.leaves)) < min(size, uint64(len(old.leaves))) {
+		l.append(old.batches[uint64(len(l.leaves))])
+	}
 }
 
 // ownRejoin recognises the one batch that a replica signs by itself.
@@ -122,5 +138,11 @@ func (o *oracle) acknowledged(c *client, b *atomicbcast.Batch, index uint64) {
 	o.Count("client: acknowledged")
 	if at, ok := o.batches[index]; !ok || !bytes.Equal(at.Bytes(), b.Bytes()) {
 		o.Fail("receipt", "client %d believes that its message %d has index %d, and no correct member has it there", c.party, b.Sequence, index)
+	}
+	o.acknowledgedSize = max(o.acknowledgedSize, index+uint64(b.Len()))
+	o.checkFresh()
+	if o.eagerReads > 0 {
+		o.eagerReads--
+		o.askBarrier()
 	}
 }

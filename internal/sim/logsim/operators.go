@@ -59,7 +59,7 @@ func (h *host) propose(t *topic) {
 
 func (h *host) operate(e replica.Effects) {
 	for _, a := range e.Agreed {
-		if i := slices.IndexFunc(h.topics, func(t *topic) bool { return t.Topic == a.Topic }); i >= 0 && h.liar == nil {
+		if i := slices.IndexFunc(h.topics, func(t *topic) bool { return t.Topic == a.Topic }); i >= 0 && h.liar == nil && h.astray == nil {
 			h.told(h.topics[i], a.Decision)
 		}
 	}

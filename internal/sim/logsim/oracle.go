@@ -1,7 +1,6 @@
 package logsim
 
 import (
-	"slices"
 	"strings"
 
 	"github.com/pawl-bft/pawl/atomicbcast"
@@ -21,6 +20,12 @@ type oracle struct {
 	grew      map[uint64]*atomicbcast.Decision
 	snapshots map[uint64][32]byte
 	agreedIn  map[atomicbcast.Topic]uint64
+	restarts  []*restart
+	// abandoned holds each complete restart, by the instance that it abandons.
+	abandoned map[uint64]*restart
+	// acknowledgedSize is the end of the last batch that a client has a receipt for.
+	acknowledgedSize uint64
+	waste            wasteBook
 }
 
 // goal is what some correct member had at one moment, and all must come to have.
@@ -33,6 +38,7 @@ func newOracle(r *run) *oracle {
 	return &oracle{
 		run: r, log: newLog(), streams: map[frameID]frameFacts{}, proposals: map[uint64][]string{}, cuts: map[uint64]string{},
 		grew: map[uint64]*atomicbcast.Decision{}, snapshots: map[uint64][32]byte{}, agreedIn: map[atomicbcast.Topic]uint64{},
+		abandoned: map[uint64]*restart{}, waste: wasteBook{stored: map[int]int{}, owners: map[int]*host{}},
 	}
 }
 
@@ -43,18 +49,25 @@ func (o *oracle) goal() goal {
 			continue
 		}
 		for _, stream := range h.replica.Streams() {
-			g.frames[stream] = max(g.frames[stream], h.read[stream])
+			if !o.mayRefuse(stream) {
+				g.frames[stream] = max(g.frames[stream], h.read[stream])
+			}
 		}
 	}
 	return g
 }
 
-// final reports whether a decision binds as soon as it is made. A restart after a
-// blackout may abandon one that no member has made durable.
-func (o *oracle) final() bool { return o.Adversary != blackout }
-
 func (o *oracle) stepped(h *host, e replica.Effects) {
 	if h.liar != nil {
+		o.waste.owners[h.replica.Stream()] = h
+		return
+	}
+	for _, d := range e.Decisions {
+		if s := o.abandoned[d.Instance]; s != nil && h.astray == nil {
+			o.strayed(h, s)
+		}
+	}
+	if h.astray != nil {
 		return
 	}
 	for _, event := range e.Events {
@@ -69,7 +82,12 @@ func (o *oracle) stepped(h *host, e replica.Effects) {
 		clear(h.read)
 	}
 	for _, d := range e.Decisions {
+		o.skipped(h, d.Instance-1)
 		o.decided(h, d)
+		h.decided = d.Instance
+	}
+	if e.Reset {
+		o.skipped(h, h.replica.Status().Decided)
 	}
 	if n := len(e.Decisions); n > 0 && !e.Reset {
 		o.endorsed(h, e.Decisions[n-1])
@@ -78,16 +96,18 @@ func (o *oracle) stepped(h *host, e replica.Effects) {
 	for _, c := range checkpoints {
 		h.promises.size = max(h.promises.size, c.Size)
 	}
-	if h.promises.unchecked = nil; e.Cosigned != nil {
+	h.promises.unchecked = nil
+	if e.Cosigned != nil {
 		checkpoints = append(checkpoints, e.Cosigned.Checkpoint)
 	}
-	size := h.replica.Log().Tree().Size()
-	if !o.final() {
-		// Where all members have journals, one may come back from a power cut with
-		// less than it has signed. Whether it may is for recovered to judge.
-		size = min(size, max(h.promises.size, h.cosigned.Size))
+	// Where all members have journals, one may come back from a power cut with less
+	// than it has signed. Whether it may is for recovered to judge.
+	o.audit(h, h.replica.Log().Tree().Size())
+	o.published(h)
+	o.passed(h, e.Barrier)
+	if len(e.Read) > 0 {
+		o.checkWaste()
 	}
-	o.audit(h, size)
 	for _, c := range checkpoints {
 		if c.Size > uint64(len(o.leaves)) && h.trouble.rotten {
 			// It is the first to get there, and its damage keeps the oracle from reading on.
@@ -106,8 +126,8 @@ var notable = [][2]string{
 	{"is convicted", "conviction"},
 	{"false chunk", "transfer: false chunk"},
 	{"fetching their snapshot", "transfer: begun"},
+	{"let go of a restart", "restart: latch released"},
 	{"has rejoined", "rejoin without a journal"},
-	{"restarted after a blackout", "restart after a blackout"},
 }
 
 func (o *oracle) noticed(h *host, e step.Event) {
@@ -123,8 +143,9 @@ func (o *oracle) noticed(h *host, e step.Event) {
 	if e.Level != step.Alarm {
 		return
 	}
+	o.wasteAlarm(h, e.Text)
 	for _, number := range h.replica.Status().Convicted {
-		if !slices.ContainsFunc(o.hosts, func(other *host) bool { return other.number == number && other.liar != nil }) {
+		if !o.isLiar(number) {
 			o.Fail("no false accusation", "member %d has convicted member %d: %s", h.number, number, e.Text)
 		}
 	}
@@ -138,7 +159,7 @@ var verdicts = map[atomicbcast.Verdict]string{
 func (o *oracle) decided(h *host, d *atomicbcast.Decision) {
 	o.Note(h.party, "decides instance %d: cut %v", d.Instance, d.Cut)
 	cut, known := o.cuts[d.Instance]
-	if known && cut != d.Cut.Value() && o.final() {
+	if known && cut != d.Cut.Value() {
 		o.Fail("MVC2", "member %d decided cut %v in instance %d, and another decided %v", h.number, d.Cut, d.Instance, []byte(cut))
 	}
 	for _, t := range d.Agreed {
@@ -157,6 +178,7 @@ func (o *oracle) decided(h *host, d *atomicbcast.Decision) {
 		o.Fail("MVC1", "member %d decided cut %v in instance %d, which nobody proposed", h.number, d.Cut, d.Instance)
 	}
 	o.Count("instance decided")
+	o.credit(d)
 	for _, b := range d.Batches {
 		o.Count("batch: " + verdicts[b.Verdict])
 	}
@@ -169,7 +191,7 @@ func (o *oracle) decided(h *host, d *atomicbcast.Decision) {
 
 // tended compares the member's new snapshots with the others'.
 func (o *oracle) tended(h *host) {
-	if h.liar != nil {
+	if h.liar != nil || h.astray != nil {
 		return
 	}
 	held := h.replica.Store()

@@ -16,6 +16,8 @@ type promises struct {
 	size uint64
 	// instance is the last of which it has told an operator, or has a snapshot.
 	instance uint64
+	// durable is the last instance whose decision it has synced.
+	durable uint64
 	// unchecked holds the checkpoints that it has signed in this step.
 	unchecked []ledger.Checkpoint
 }
@@ -24,23 +26,37 @@ func (o *oracle) recovered(h *host) {
 	if h.liar != nil {
 		return
 	}
-	if h.promises.unchecked = nil; h.trouble.forgetful {
+	h.promises.unchecked = nil
+	if h.trouble.forgetful {
 		h.promises = promises{}
+		o.waste.fresh++
+	}
+	o.locate(h)
+	if h.astray != nil {
+		return
 	}
 	if size := h.replica.Log().Tree().Size(); size < h.promises.size {
 		if flaw := o.unbacked(h, o.grew[h.promises.size]); flaw != "" {
-			o.Fail("durability", "member %d signed a checkpoint of %d entries, has %d after a restart, and %s", h.number, h.promises.size, size, flaw)
+			o.Fail("durability", "member %d signed a checkpoint of %d entries, has %d after a crash, and %s", h.number, h.promises.size, size, flaw)
 		}
 		o.Count("crash: with a signed decision unsynced")
 	}
-	if decided := h.replica.Status().Decided; decided < h.promises.instance {
-		o.Fail("durability", "member %d stood by instance %d, and has decided %d after a restart", h.number, h.promises.instance, decided)
+	if promised := max(h.promises.instance, h.promises.durable); h.decided < promised {
+		o.Fail("durability", "member %d stood by instance %d, and has decided %d after a crash", h.number, promised, h.decided)
 	}
+	h.promises.durable = h.decided
 	o.tended(h)
 }
 
 func (o *oracle) signed(h *host, statement []byte) {
-	if h.liar != nil || !bytes.HasPrefix(statement, []byte("pawl/")) {
+	if h.liar != nil {
+		return
+	}
+	// A process that has crashed in the middle of a step sends and stores nothing more.
+	if s, ok := parseRestart(statement); ok && h.replica != nil {
+		o.signedRestart(h, s)
+	}
+	if !bytes.HasPrefix(statement, []byte("pawl/")) {
 		return
 	}
 	if c, err := ledger.Peek(cluster, append(slices.Clip(statement), '\n')); err == nil {

@@ -12,6 +12,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/pawl-bft/pawl/atomicbcast"
 	"github.com/pawl-bft/pawl/consensus"
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
 	"github.com/pawl-bft/pawl/internal/format/wire"
@@ -57,10 +58,25 @@ type run struct {
 	admin   *admin
 	topics  []*topic
 
-	first    *roster.Roster
+	absences absences
+	// owed counts the faults that are still to come after the storm.
+	owed int
+	// The liars' plans are nil unless the adversary has one.
+	plot        *plot
+	withholding *withholding
+	squander    squander
+	// eagerReads is how many more acknowledgements a reader follows with a barrier.
+	eagerReads int
+
+	first *roster.Roster
+	// journals is the share of wormholes that have a journal.
+	journals float64
 	interval uint64
 	retain   uint64
 	store    store.Options
+	// window and wasteLimit are zero for the defaults.
+	window     atomicbcast.Window
+	wasteLimit int
 }
 
 // newRun draws the members' settings, and lays the networks.
@@ -85,21 +101,33 @@ func newRun(w *sim.World) *run {
 func play(w *sim.World) {
 	w.StormFor(w.Between(5*timeout, 25*timeout))
 	r := newRun(w)
-	f := consensus.Faults(w.Nodes)
+	r.conspire()
+	if r.squander != noSquander || w.Chance(0.4) {
+		// As with the defaults, the limit is at least six windows.
+		r.window = atomicbcast.Window{Weight: sim.Pick(w, 16<<10, 48<<10, 96<<10), Frames: sim.Pick(w, 64, 256)}
+		r.wasteLimit = 600 << 10
+	}
 	var liars []int
 	if w.Adversary != blackout {
-		liars = w.Liars(f)
+		liars = w.Liars(consensus.Faults(w.Nodes))
 	}
 	r.found(liars, r.drawJournals())
 	for i := range 1 + w.Rand.IntN(3) {
 		r.newClient(writerKey(i)).plan()
 	}
 	r.planAgreements()
+	r.planBarriers()
 	r.admin = newAdmin(r)
-	r.planFaults(f - len(liars))
+	r.planFaults()
+	if slices.ContainsFunc(r.hosts, func(h *host) bool { return !h.hole.Journaled() }) || r.journals < 1 {
+		r.admin.watch()
+	}
 
 	w.RunFor(w.Storm())
 	r.await("progress", r.unfinished)
+	if r.endAbsences() {
+		r.await("progress", r.unfinished)
+	}
 	goal := r.oracle.goal()
 	r.await("RB2", func() string { return r.unconverged(goal) })
 }
@@ -120,6 +148,9 @@ func (r *run) await(property string, outstanding func() string) {
 // unfinished names work that the cluster still owes.
 func (r *run) unfinished() string {
 	r.admin.tend()
+	if r.owed > 0 {
+		return "the adversary has not finished"
+	}
 	for _, c := range r.clients {
 		if c.planned > 0 || len(c.unacknowledged) > 0 {
 			return fmt.Sprintf("client %d still waits", c.party)
@@ -128,6 +159,13 @@ func (r *run) unfinished() string {
 	for _, h := range r.seated() {
 		if h.replica == nil || h.replica.Status().State != replica.Ordering {
 			return fmt.Sprintf("member %d is not ordering", h.number)
+		}
+		// A member that a faulty writer has put in debt takes nothing, not even a barrier.
+		if len(h.barriers) > 0 && r.squander != blame {
+			return fmt.Sprintf("member %d has not passed its barrier", h.number)
+		}
+		if h.astray != nil {
+			return fmt.Sprintf("member %d has not noticed that a restart left it out", h.number)
 		}
 		for _, t := range r.topics {
 			if !slices.Contains(t.told, h) {
@@ -158,10 +196,11 @@ func (r *run) unconverged(g goal) string {
 	return ""
 }
 
-// seated lists the correct hosts that the admin has left in the cluster.
+// seated lists the correct hosts that the admin has left in the cluster, and that
+// are not away.
 func (r *run) seated() []*host {
 	return slices.DeleteFunc(slices.Clone(r.hosts), func(h *host) bool {
-		return h.liar != nil || !r.admin.roster.Seats(h.number, h.key)
+		return h.liar != nil || h.trouble.away || !r.admin.roster.Seats(h.number, h.key)
 	})
 }
 

@@ -38,6 +38,7 @@ func (o *oracle) read(h *host, f frame, reset bool) {
 	before := o.streams[frameID{f.Sender, f.Position - 1}]
 	if !known {
 		o.record(f, before)
+		o.charge(f)
 	}
 	if before.junk <= limit.OpenAgreements && before.vote.Instance <= limit.WindowInstances && before.vote.Round <= 2 {
 		return
@@ -54,10 +55,12 @@ func (o *oracle) read(h *host, f frame, reset bool) {
 func (o *oracle) record(f frame, facts frameFacts) {
 	facts.sum = f.Payload.Sum()
 	for _, v := range f.Payload.Votes() {
-		if facts.vote = v; v.Phase != consensus.Phase1 {
+		facts.vote = v
+		if v.Phase != consensus.Phase1 {
 			continue
 		}
-		if o.proposals[v.Instance] = append(o.proposals[v.Instance], v.Value); v.Round > 1 {
+		o.proposals[v.Instance] = append(o.proposals[v.Instance], v.Value)
+		if v.Round > 1 {
 			o.Count("proposal in a later round")
 		}
 	}
@@ -66,7 +69,8 @@ func (o *oracle) record(f frame, facts frameFacts) {
 			facts.epoch, facts.junk = m.Epoch, 0
 		}
 		if strings.HasPrefix(m.Topic.Name, junkName) {
-			if facts.junk++; facts.junk == limit.OpenAgreements+1 {
+			facts.junk++
+			if facts.junk == limit.OpenAgreements+1 {
 				o.Count("window: names")
 			}
 		}

@@ -28,11 +28,23 @@ func (l *liar) tamper(to *host, e wire.Envelope) (wire.Envelope, bool) {
 	}
 	holdings, chunks, replies := l.does(falseHoldings), l.does(falseChunks), l.does(falseReplies)
 	var m wire.MemberMessage
-	if !(holdings || chunks || replies) || proto.Unmarshal(e.Header, &m) != nil {
+	if !(holdings || chunks || replies || l.plotting() || l.withholding != nil) || proto.Unmarshal(e.Header, &m) != nil {
 		return e, true
 	}
+	if l.withholding != nil && !l.withhold(to, &m) {
+		return e, false
+	}
+	// A newcomer must not hear of a restart from the liar.
+	if l.courts(to) && m.GetRecord() != nil {
+		return e, false
+	}
 	switch kind := m.GetKind().(type) {
+	case *wire.MemberMessage_Frame:
+		l.keep(e)
 	case *wire.MemberMessage_Report:
+		if l.plotting() {
+			l.mislead(to, kind.Report)
+		}
 		if holdings {
 			l.boast(kind.Report)
 		}
@@ -58,8 +70,23 @@ func (l *liar) tamper(to *host, e wire.Envelope) (wire.Envelope, bool) {
 			e.Body = l.falseNote(ledger.Checkpoint{Size: l.cosigned.Size})
 		}
 	}
-	e, err := wire.Seal(&m, e.Body)
-	return e, err == nil
+	return seal(&m, e.Body), true
+}
+
+// overhear lets a liar with a plan look at what a correct member sends it.
+func (l *liar) overhear(from *host, e wire.Envelope) {
+	var m wire.MemberMessage
+	if (l.plot == nil && l.withholding == nil) || proto.Unmarshal(e.Header, &m) != nil {
+		return
+	}
+	switch {
+	case m.GetFrame() != nil:
+		l.keep(e)
+	case m.GetReport() != nil:
+		l.overhearReport(from, m.GetReport())
+	case m.GetChunkPull() != nil && l.withholding != nil:
+		l.overhearChunkPull(from)
+	}
 }
 
 func (l *liar) corrupt(b []byte) []byte {
@@ -90,7 +117,8 @@ func (l *liar) boast(r *wire.Report) {
 }
 
 func falseChunk(chunk []byte) []byte {
-	if chunk = bytes.Clone(chunk); len(chunk) > 0 {
+	chunk = bytes.Clone(chunk)
+	if len(chunk) > 0 {
 		chunk[len(chunk)-1]++
 	}
 	return chunk

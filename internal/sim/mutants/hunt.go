@@ -48,7 +48,7 @@ func (f fault) patch(root string) (map[string]string, error) {
 			text = string(b)
 		}
 		if n := strings.Count(text, e.old); n != 1 {
-			return nil, fmt.Errorf("%s has %q %d times, not once: bring the patch in faults.go up to date", e.file, e.old, n)
+			return nil, fmt.Errorf("%s has %q %d times, not once: bring the patch in internal/sim/mutants up to date", e.file, e.old, n)
 		}
 		patched[e.file] = strings.Replace(text, e.old, e.new, 1)
 	}

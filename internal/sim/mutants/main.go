@@ -27,7 +27,7 @@ func main() {
 func run(ctx context.Context, names []string) error {
 	for _, name := range names {
 		if !slices.ContainsFunc(faults, func(f fault) bool { return f.name == name }) {
-			return fmt.Errorf("no fault is called %q: the names are in internal/sim/mutants/faults.go", name)
+			return fmt.Errorf("no fault is called %q: docs/testing.md lists the names", name)
 		}
 	}
 	var missed []error

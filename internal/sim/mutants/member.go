@@ -4,27 +4,27 @@ package main
 var memberFaults = []fault{
 	{
 		name: "sign-before-sync", what: "a frame is certified and sent before it is durable",
-		edits: []edit{{"internal/member/replica/signer.go", "if s.draft.durable {", "{"}},
+		edits: []edit{{"internal/member/signing/signing.go", "case m.draft != nil && m.draft.durable:", "case m.draft != nil:"}},
 		pkg:   "logsim", test: "all", properties: []string{"progress", "no false accusation"},
 	},
 	{
 		name: "checkpoint-before-sync", what: "a checkpoint is signed and sent before its entries are durable",
-		edits: []edit{{"internal/member/replica/checkpoints.go", "c.instance <= r.disk.durable && ", ""}},
+		edits: []edit{{"internal/member/cosign/cosign.go", "c.instance <= durable && ", ""}},
 		pkg:   "logsim", test: "all", properties: []string{"durability"},
 	},
 	{
 		name: "final-without-journals", what: "a vote stands in for a sync where a blackout can abandon its instance",
-		edits: []edit{{"internal/member/replica/finality.go", "t.in(s.epoch) && !journaled(t.origin)", "false"}},
+		edits: []edit{{orderFile, "final && r.finality.backs(d)", "r.finality.backs(d)"}},
 		pkg:   "logsim", test: "all", properties: []string{"durability"},
 	},
 	{
 		name: "forgotten-vote", what: "a member that may have signed a checkpoint before a crash does not know it",
-		edits: []edit{{"internal/member/replica/finality.go", "r.finality.owed = open", "_ = open"}},
+		edits: []edit{{"internal/member/replica/finality.go", "f.owed = open", "_ = open"}},
 		pkg:   "logsim", test: "all", properties: []string{"durability"},
 	},
 	{
 		name: "agree-before-sync", what: "an operator is told a decision before it is durable",
-		edits: []edit{{"internal/member/replica/requests.go", "untold{r.core.Decided(), ", "untold{0, "}},
+		edits: []edit{{"internal/member/replica/requests.go", "undurable{core.Decided(), ", "undurable{0, "}},
 		pkg:   "logsim", test: "all", properties: []string{"durability"},
 	},
 	{
@@ -83,7 +83,7 @@ var memberFaults = []fault{
 	},
 	{
 		name: "silent-own-damage", what: "a member whose only copy of an own frame is damaged never asks for a new stream",
-		edits: []edit{{"internal/member/replica/signer.go", "(s.examined || holed)", "s.examined"}},
+		edits: []edit{{"internal/member/signing/reconcile.go", "(m.searched || unread)", "m.searched"}},
 		pkg:   "logsim", test: "benign", properties: []string{"progress"},
 	},
 	{
