@@ -57,8 +57,9 @@ func (d *download) request(now time.Time, timeout time.Duration, linked peers.Li
 		}
 		return false
 	}
+	line := d.senderFirst(linked)
 	for range chunksInFlight {
-		for _, p := range linked {
+		for _, p := range line {
 			if len(d.missing) == 0 || d.asked(p.Number) == chunksInFlight || !e.Due(now, d.resting[p.Number]) {
 				continue
 			}
@@ -68,6 +69,18 @@ func (d *download) request(now time.Time, timeout time.Duration, linked peers.Li
 		}
 	}
 	return len(d.requests) > 0
+}
+
+// senderFirst gives the order in which peers are asked. Whoever is first gets the last
+// missing chunk, and a liar can sit on that until the download stalls, by linking anew
+// before each deadline. A stall counts against the sender, so with the sender first, a
+// liar that does so loses its place.
+func (d *download) senderFirst(linked peers.List) peers.List {
+	i := slices.IndexFunc(linked, func(p *peers.Peer) bool { return p.Number == d.sender })
+	if i <= 0 {
+		return linked
+	}
+	return slices.Concat(linked[i:], linked[:i])
 }
 
 func (d *download) asked(peer int) (count int) {

@@ -139,7 +139,7 @@ func (m *Machine) Step(now time.Time, v View) (e Effects) {
 		}
 		return e
 	}
-	if m.state == Asking && (len(m.offers) >= len(v.Peers) && len(m.offers) > 0 || e.Due(now, m.askAgain)) {
+	if m.state == Asking && (m.allAnswered(v.Peers) || e.Due(now, m.askAgain)) {
 		m.choose(now, v, &e)
 	}
 	if m.state == Fetching && e.Begin == nil && !m.chosen.request(now, m.cfg.Timeout, v.Peers, &e) {
@@ -186,6 +186,12 @@ func (m *Machine) Offered(peer int, offer *Offer) {
 	if m.WantsOffer(peer) {
 		m.offers[peer] = offer
 	}
+}
+
+// allAnswered looks at each peer, as the offers may include that of a liar which has
+// dropped its link to make the count come out early.
+func (m *Machine) allAnswered(linked peers.List) bool {
+	return len(linked) > 0 && !slices.ContainsFunc(linked, func(p *peers.Peer) bool { return m.WantsOffer(p.Number) })
 }
 
 // choose ends the state Asking.
