@@ -105,9 +105,11 @@ func (a *Accounts) Reread(streams map[int]int) {
 	}
 }
 
-// Forget clears the account of a member whose number has passed to another host.
+// Forget clears the account of a member whose number has passed to another host in
+// that instance, after Decided. If the saved debts are from a later instance, they are
+// the successor's own, and stay.
 func (a *Accounts) Forget(member int, instance uint64) {
-	if instance > a.asOf {
+	if instance >= a.asOf {
 		delete(a.members, member)
 	}
 }
