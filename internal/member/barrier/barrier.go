@@ -33,11 +33,13 @@ func New(cfg Config) *Machine { return &Machine{cfg: cfg} }
 
 // Request returns the ticket of a barrier that has not been made yet.
 func (m *Machine) Request() uint64 {
-	m.wanted = m.passed + 1
+	ticket := m.passed + 1
 	if m.sent != nil {
-		m.wanted++
+		ticket++
 	}
-	return m.wanted
+	// After a drop, a later ticket than this one may be out already.
+	m.wanted = max(m.wanted, ticket)
+	return ticket
 }
 
 // Due reports whether Send is to be called.
