@@ -116,7 +116,7 @@ func TestFileOpensWhole(t *testing.T) {
 					t.Errorf("the file opens as %+v, want %+v", got, want)
 				}
 			}
-			for length := range len(content) {
+			for length := range content {
 				if _, err := Decode(content[:length], want.Chain, ed25519.Verify); err == nil {
 					t.Fatalf("the first %d of %d bytes open", length, len(content))
 				}
