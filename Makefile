@@ -55,7 +55,7 @@ SEEDS ?= 25000
 FROM ?= $(shell od -An -N4 -tu4 /dev/urandom | tr -d ' ')
 PROTOCOLS ?= rbcast mr2fbc mr2fbec bo2fbc atomicbcast pbft safe-agreement bg arcast oarcast broadcast vr approx
 
-.PHONY: sim mutants
+.PHONY: sim mutants search
 
 sim: build
 	@from=$(FROM); echo "Starting at seed $$from. To repeat this sweep: make sim FROM=$$from SEEDS=$(SEEDS)"; \
@@ -63,6 +63,9 @@ sim: build
 
 mutants:
 	go run ./internal/sim/mutants $(FAULTS)
+
+search:
+	PAWL_SEARCH=long go test -count 1 -timeout 1h -v -run TestEveryInterleaving ./internal/member/restart
 
 BENCHFLAGS ?=
 

@@ -39,7 +39,7 @@ func pollHeadsUpTo(ctx context.Context, d *directory, mode heads.Mode, sufficien
 	return underOneMembership(ctx, d, func(ctx context.Context, present *membership) (ledger.Cosigned, error) {
 		p := &headPoll{
 			directory: d, present: present, mode: mode, count: heads.NewPoll(mode, present.latest()),
-			began: time.Now(), refusals: refusalSet{}, barrierRefusals: refusalSet{},
+			began: time.Now(), refusals: refusalSet{},
 		}
 		return p.run(ctx, sufficient)
 	})
@@ -63,7 +63,7 @@ type headPoll struct {
 	count     *heads.Poll
 	began     time.Time
 
-	refusals, barrierRefusals refusalSet
+	refusals refusalSet
 	// These are nil until the count calls for them.
 	barriers                <-chan reply[*heads.Answer]
 	graceEnds, patienceEnds <-chan time.Time
@@ -74,12 +74,13 @@ func (p *headPoll) run(ctx context.Context, sufficient uint64) (ledger.Cosigned,
 	for {
 		select {
 		case r := <-replies:
-			p.hear(r, p.refusals)
+			p.refusals.note(r.member, r.err)
+			p.hear(r)
 			if err := p.refusals.verdict(p.present); err != nil && !p.count.HasMinimum() {
 				return ledger.Cosigned{}, err
 			}
 		case r := <-p.barriers:
-			p.hear(r, p.barrierRefusals)
+			p.hear(r)
 		case <-p.graceEnds:
 			p.count.EndGrace()
 		case <-p.patienceEnds:
@@ -87,7 +88,7 @@ func (p *headPoll) run(ctx context.Context, sufficient uint64) (ledger.Cosigned,
 		case <-p.present.superseded:
 			return ledger.Cosigned{}, errSuperseded
 		case <-ctx.Done():
-			return ledger.Cosigned{}, p.explain(p.directory.stopped(ctx))
+			return ledger.Cosigned{}, p.refusals.explain(p.present, p.directory.stopped(ctx))
 		}
 		if head := p.present.trust.Newest(); head.Size >= sufficient || p.count.Done(head.Size) {
 			if p.mode == heads.Recent || p.mode == heads.Newest {
@@ -124,22 +125,13 @@ func (p *headPoll) ask(ctx context.Context, request *wire.HeadRequest) <-chan re
 	})
 }
 
-func (p *headPoll) hear(r reply[*heads.Answer], refusals refusalSet) {
-	refusals.note(r.member, r.err)
+func (p *headPoll) hear(r reply[*heads.Answer]) {
 	switch {
 	case r.value != nil:
 		p.count.Hear(r.member.number, *r.value)
 	case r.err != nil:
 		p.count.Fail(r.member.number)
 	}
-}
-
-// explain adds to a timeout what f+1 members have given as the reason.
-func (p *headPoll) explain(err error) error {
-	if errors.Is(err, context.DeadlineExceeded) && p.barrierRefusals.agreed(p.present, wire.Refusal_NOT_ALLOWED) {
-		return fmt.Errorf("a member is unsure where the log ends, and only a reader may have the others settle it; use a key that may read: %w", err)
-	}
-	return p.refusals.explain(p.present, err)
 }
 
 // withinHalf shortens d to half the time that ctx has left.

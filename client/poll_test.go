@@ -151,16 +151,13 @@ func TestBesideReleasedMembersAClaimIsAwaitedButNotForEver(t *testing.T) {
 	}
 }
 
-func TestOnlyAReaderMayHaveABarrierOrdered(t *testing.T) {
+func TestAKeyWithAnyRoleMayHaveABarrierOrdered(t *testing.T) {
 	cl := start(t)
 	readerFile := newKeyFile(t)
 	readers := roster.NewAccess(false, []roster.Key{roster.Key(cluster.PublicKey(require.Value(cluster.LoadKey(readerFile))))})
 	change := approved(t, cl, roster.Change{Op: roster.SetKeys, Readers: &readers})
 	require.NoError(t, openAs(t, cl, cl.AdminKey()).ApplyChange(t.Context(), change))
 	claimUnsettled(t, cl)
-	_, err := open(t, cl, client.WithTimeout(2*time.Second)).Checkpoint(t.Context())
-	if err == nil || !strings.Contains(err.Error(), "use a key that may read") {
-		t.Errorf("a writer got %v", err)
-	}
+	require.Value(open(t, cl).Checkpoint(t.Context()))
 	require.Value(openAs(t, cl, readerFile).Checkpoint(t.Context()))
 }

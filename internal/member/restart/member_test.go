@@ -44,23 +44,15 @@ func (s *search) steps(m member) []outcome {
 	return outcomes
 }
 
-type waivedStep struct {
-	member
-	boasts bool
-}
-
 // stepWaived steps a member that has frames of the liar's that the other lacks, and that
-// the liar keeps voting. The liar says that it has gone on, or that it has signed.
-func (s *search) stepWaived(m member, boasts bool) outcome {
-	o, known := s.waived[waivedStep{m, boasts}]
+// the liar keeps voting. The liar claims a gap, and to have signed some restart.
+func (s *search) stepWaived(m member) outcome {
+	o, known := s.waived[m]
 	if !known {
-		v, claim := s.view(m), s.claims[len(s.claims)/2]
+		v := s.view(m)
 		v.Quiet, v.Log = false, log{decided: v.Decided, holdings: byte(m.number)}
-		if boasts {
-			claim = s.claims[1]
-		}
-		o = s.step(m, v, claim)[0]
-		s.waived[waivedStep{m, boasts}] = o
+		o = s.step(m, v, s.claims[len(s.claims)-1])[0]
+		s.waived[m] = o
 	}
 	return o
 }

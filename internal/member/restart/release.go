@@ -95,16 +95,18 @@ func (m *Machine) LeftOut(v View) bool {
 			return true
 		}
 	}
-	if !signed || m.Waiver(v) == nil {
+	if !signed {
 		return false
 	}
-	// It signed, was waived, and the others let go of their latches and went on.
+	// It signed, was waived, and the others let go of their latches and went on. As in
+	// review, that takes the word of f+1, or under a waiver that of one.
+	witnesses := 0
 	for member, p := range m.remaining(v) {
 		if p.beyond(&latch.Restart) && !p.restarted(&latch.Restart) && !waives(latch.Waiver, member) {
-			return true
+			witnesses++
 		}
 	}
-	return false
+	return witnesses >= v.Roster.Vouchers() || (witnesses > 0 && m.Waiver(v) != nil)
 }
 
 // ErrLeftOut reports a member whose log has gone beyond a completed restart.

@@ -8,7 +8,6 @@ import (
 	"slices"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
 	"github.com/pawl-bft/pawl/internal/format/codec"
@@ -31,18 +30,32 @@ import (
 //   - The liar completes any restart with the signatures that it has seen.
 //   - The admins hand a member the waiver for the liar.
 
-var dbg int
-
 func TestEveryInterleaving(t *testing.T) {
-	// The member with the lowest number goes first, so the liar is first or it is not.
-	for _, liar := range []int{1, 3} {
-		for _, rejoins := range []bool{false, true} {
-			t.Run(fmt.Sprintf("liar %d, next instance ends the epoch %v", liar, rejoins), func(t *testing.T) {
+	runs := map[string]options{
+		"the next instance orders a message": {decides: true},
+		"the next instance orders a rejoin":  {decides: true, rejoins: true},
+		"a counter jumps again":              {jumps: true},
+	}
+	if os.Getenv("PAWL_SEARCH") == "long" {
+		runs = map[string]options{"a message, and a jump": {decides: true, jumps: true}, "a rejoin, and a jump": {decides: true, rejoins: true, jumps: true}}
+	}
+	for name, o := range runs {
+		// The member with the lowest number goes first, so the liar is first or it is not.
+		for _, liar := range []int{1, 3} {
+			t.Run(fmt.Sprintf("%s; member %d lies", name, liar), func(t *testing.T) {
 				t.Parallel()
-				newSearch(t, liar, rejoins).run()
+				newSearch(t, liar, o).run()
 			})
 		}
 	}
+}
+
+// options says which of the rarer events a search has. All of them at once take
+// minutes, which is for `make search`.
+type options struct {
+	// decides lets members decide the next instance, and rejoins makes that end the epoch.
+	decides, rejoins bool
+	jumps            bool
 }
 
 // member is all that there is to one correct member.
@@ -78,15 +91,15 @@ type search struct {
 	liar   int
 	waiver *roster.Change
 	// claims holds, for each claim of the liar, a machine that has heard just that.
-	claims  []*restart.Machine
-	rejoins bool
+	claims []*restart.Machine
+	options
 
 	texts    [][]byte
 	textOf   map[string]text
 	records  map[text]restart.Stored
 	reports  map[text]*wire.Report
 	outcomes map[member][]outcome
-	waived   map[waivedStep]outcome
+	waived   map[member]outcome
 	finishes map[state]bool
 	// from holds each state that was reached, and the one before it.
 	from map[state]state
@@ -94,11 +107,11 @@ type search struct {
 	seen map[restart.State]int
 }
 
-func newSearch(t *testing.T, liar int, rejoins bool) *search {
+func newSearch(t *testing.T, liar int, o options) *search {
 	s := &search{
-		t: t, roster: rosterOf(3), liar: liar, waiver: waiver(1, liar), rejoins: rejoins,
+		t: t, roster: rosterOf(3), liar: liar, waiver: waiver(1, liar), options: o,
 		texts: [][]byte{nil}, textOf: map[string]text{"": 0}, records: map[text]restart.Stored{0: {}}, reports: map[text]*wire.Report{},
-		outcomes: map[member][]outcome{}, waived: map[waivedStep]outcome{}, finishes: map[state]bool{}, from: map[state]state{}, seen: map[restart.State]int{},
+		outcomes: map[member][]outcome{}, waived: map[member]outcome{}, finishes: map[state]bool{}, from: map[state]state{}, seen: map[restart.State]int{},
 	}
 	for _, claim := range s.allClaims() {
 		heard := newMachine(0, restart.Stored{})
@@ -153,10 +166,6 @@ func (s *search) run() {
 	s.from[first] = first
 	for ; len(queue) > 0; queue = queue[1:] {
 		now := queue[0]
-		if len(s.from)/500000 != dbg {
-			dbg = len(s.from) / 500000
-			fmt.Println(len(s.from), len(queue), len(s.outcomes), len(s.texts), time.Now())
-		}
 		s.checkSafety(now)
 		if !s.finish(now, 0) {
 			s.fail(now, "the correct members do not finish once the liar is waived")
@@ -168,7 +177,7 @@ func (s *search) run() {
 		}
 	}
 	s.t.Logf("%d states, with %d claims for the liar at each step", len(s.from), len(s.claims))
-	for state := restart.Running; state <= restart.Signed; state++ {
+	for _, state := range []restart.State{restart.Running, restart.Proposing, restart.Latched, restart.Reviewing, restart.Signed} {
 		if s.seen[state] == 0 {
 			s.t.Errorf("no member was ever %v", state)
 		}
@@ -196,10 +205,12 @@ func (s *search) successors(now state) iter.Seq[state] {
 			if s.left(m) {
 				continue
 			}
-			become(func(m *member, _ *state) { *m = s.decide(*m) })
+			if s.decides {
+				become(func(m *member, _ *state) { *m = s.decide(*m) })
+			}
 			become(func(m *member, _ *state) { *m = s.waive(*m) })
 			become(func(m *member, _ *state) { m.head = m.counter })
-			if !now.jumped && os.Getenv("J") != "" {
+			if !now.jumped && s.jumps {
 				become(func(m *member, next *state) {
 					m.heard, m.decided, m.counter, next.jumped = 0, m.durable, m.counter+1, true
 				})
@@ -260,8 +271,8 @@ func (s *search) completed(now state) (accepted []roster.Restart) {
 }
 
 // finish waives the liar, and lets the correct members take turns with no more faults.
-// The liar goes on lying, keeps them from ever being quiet, and has left them with
-// different frames.
+// The liar gives them no help. What else it may do meanwhile leads to other states of
+// the search, from which they must finish too.
 func (s *search) finish(now state, round int) (done bool) {
 	if known, ok := s.finishes[now]; ok {
 		return known
@@ -278,7 +289,7 @@ func (s *search) finish(now state, round int) (done bool) {
 			m = s.decide(m)
 		}
 		m.durable = m.decided
-		o := s.stepWaived(m, round%2 == 0)
+		o := s.stepWaived(m)
 		next.members[i], next.members[1-i] = o.member, s.hear(other, o.report)
 	}
 	idle := func(m member) bool { return m.head == m.counter && s.records[m.stored].Latch == nil }

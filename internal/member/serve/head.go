@@ -15,7 +15,7 @@ func (s *Server) head(ctx context.Context, c *caller, request *wire.HeadRequest)
 	)
 	switch {
 	case request.GetBarrier():
-		response.Barrier, err = true, s.passBarrier(ctx, c)
+		response.Barrier, err = true, s.passBarrier(ctx)
 	case request.GetSettle():
 		response.Unsettled, err = s.unsettled(ctx)
 	}
@@ -56,10 +56,7 @@ var errNoBarrier = errors.New("the cluster must order again before this member k
 // passBarrier returns once a cosigned checkpoint covers all that was ordered before
 // the call. It fails rather than answer with less, which a client would take for the
 // answer of a member that knows no barriers.
-func (s *Server) passBarrier(ctx context.Context, c *caller) error {
-	if err := s.mayRead(c.key); err != nil {
-		return err
-	}
+func (s *Server) passBarrier(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, s.timeouts.admission)
 	defer cancel()
 	size, err := s.backend.Barrier(ctx)
