@@ -1,5 +1,17 @@
 package main
 
+import (
+	"maps"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+
+	"github.com/pawl-bft/pawl/internal/testkit/require"
+)
+
 // A package is listed by its whole path, or by the part below its floor of internal/.
 func TestArchitecturePageMapsEveryPackage(t *testing.T) {
 	page := string(require.Value(os.ReadFile(filepath.Join(checkout, "docs/architecture.md"))))
