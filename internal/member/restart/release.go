@@ -79,6 +79,10 @@ func (m *Machine) signedWithout(v View) *signedWithout {
 	if w == nil || w.restart.Epoch != v.Epoch || waives(m.Waiver(v), w.signer) || v.Proven > w.restart.Checkpoint.Size {
 		return nil
 	}
+	// A log does not shrink, so this names none that a correct member had.
+	if w.restart.Instance <= v.Decided && w.restart.Checkpoint.Size > v.Log.Checkpoint().Size {
+		return nil
+	}
 	return w
 }
 

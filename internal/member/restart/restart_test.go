@@ -228,6 +228,12 @@ func TestRestartSignedWithoutThisMemberBindsIt(t *testing.T) {
 		not left out
 		runs
 	`)
+	play(t, 3, 3, `
+		decided 1
+		from 1 w1=3 longer-log signed:w1=3 0 1@256 2@7
+		not left out
+		runs
+	`)
 	play(t, 3, 3, heard+`
 		admin w2=1                            # the signer was the liar
 		runs

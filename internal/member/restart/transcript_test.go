@@ -121,7 +121,8 @@ func (p *player) is(args []string) {
 //	w1=3                         it holds that waiver
 //	durable=1                    it has decided that far
 //	restarted                    it has left the epoch by a restart
-//	other-frames, other-log      it holds other frames, or its restart names another checkpoint
+//	other-frames                 it holds other frames
+//	other-log, longer-log        its restart names another root, or a huge size
 //	released                     it runs the first release
 //	proposes|latched RESTART     what it says of a restart, which ends the line
 //	signed[:W]|forged RESTART    it has signed, under that waiver, or pretends to
@@ -139,7 +140,7 @@ func (p *player) claim(args []string) *wire.Report {
 			report.Epoch, report.LastRestart = 1, 1
 		case word == "other-frames":
 			b.Heads = []byte{1}
-		case word == "other-log":
+		case word == "other-log", word == "longer-log":
 		case word == "released":
 			report.Durable, b.WaiverSerial, b.WaiverId = nil, 0, nil
 		case word[0] == 'w':
@@ -149,6 +150,9 @@ func (p *player) claim(args []string) *wire.Report {
 			s := roster.SignedRestart{Restart: p.restart(args[i+2:])}
 			if slices.Contains(args, "other-log") {
 				s.Checkpoint.Root[1]++
+			}
+			if slices.Contains(args, "longer-log") {
+				s.Checkpoint.Size = 1 << 60
 			}
 			if signedBy, ok := map[string]int{"signed": sender, "forged": p.number}[verb]; ok {
 				s.Signatures = roster.Signatures{sender: signature(signedBy, s.Restart)}

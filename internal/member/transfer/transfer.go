@@ -94,7 +94,10 @@ type Machine struct {
 	outrun time.Time
 	// askAgain is the earliest time for the next question.
 	askAgain time.Time
-	// offers holds the answers to the latest question, by peer.
+	// answered holds the peers that have answered since the latest question.
+	answered map[int]bool
+	// offers holds the answers since the last choice, by peer. One that came too late
+	// for a choice counts in the next, or a quick liar would always beat a slow peer.
 	offers map[int]*Offer
 	// stalls counts, by peer, the snapshots from it that could not be fetched.
 	stalls map[int]int
@@ -106,7 +109,7 @@ type Machine struct {
 
 // New returns the machine of a member that has just started.
 func New(cfg Config) *Machine {
-	return &Machine{cfg: cfg, offers: map[int]*Offer{}, stalls: map[int]int{}}
+	return &Machine{cfg: cfg, answered: map[int]bool{}, offers: map[int]*Offer{}, stalls: map[int]int{}}
 }
 
 // State returns the state.
@@ -141,12 +144,13 @@ func (m *Machine) Step(now time.Time, v View) (e Effects) {
 	}
 	if m.state == Asking && (m.allAnswered(v.Peers) || e.Due(now, m.askAgain)) {
 		m.choose(now, v, &e)
+		clear(m.offers)
 	}
 	if m.state == Fetching && e.Begin == nil && !m.chosen.request(now, m.cfg.Timeout, v.Peers, &e) {
 		m.state = Idle
 	}
 	if m.state == Idle && e.Due(now, m.askAgain) {
-		clear(m.offers)
+		clear(m.answered)
 		m.state, m.askAgain, e.Ask = Asking, now.Add(askTimeouts*m.cfg.Timeout), true
 		e.Wake(m.askAgain)
 	}
@@ -176,15 +180,12 @@ func (m *Machine) needed(now time.Time, v View, e *Effects) bool {
 }
 
 // WantsOffer reports whether a peer's offer is worth checking.
-func (m *Machine) WantsOffer(peer int) bool {
-	_, answered := m.offers[peer]
-	return m.state == Asking && !answered
-}
+func (m *Machine) WantsOffer(peer int) bool { return !m.askAgain.IsZero() && !m.answered[peer] }
 
 // Offered takes a peer's answer, which is nil if it was no good.
 func (m *Machine) Offered(peer int, offer *Offer) {
 	if m.WantsOffer(peer) {
-		m.offers[peer] = offer
+		m.answered[peer], m.offers[peer] = true, offer
 	}
 }
 

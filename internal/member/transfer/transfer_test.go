@@ -234,3 +234,21 @@ func TestLiarsCannotPassTheLastChunkBetweenThem(t *testing.T) {
 		state complete
 	`)
 }
+
+func TestSlowPeersOfferCountsInTheNextChoice(t *testing.T) {
+	play(t, 3, Config{Damaged: 1}, asking+`
+		offer 1 200
+		wait 2s
+		step -> begin=200 warning again=0s
+		missing 0
+		offer 2 100
+		step -> 1:0 again=8s
+		refusal 1 0
+		step -> 2:0 again=8s
+		refusal 2 0
+		step -> ask again=2s
+		offer 1 200
+		wait 2s
+		step -> begin=100 warning again=0s
+	`)
+}
