@@ -10,8 +10,9 @@
 //
 //   - twice the weight of all batches that were ordered,
 //   - 1 KiB for each round of each instance that ordered something, and 1 KiB more,
-//   - 64 KiB for each named agreement that was decided, and
-//   - as much as some correct member has wasted too.
+//   - 64 KiB for each named agreement that was decided,
+//   - as much as some correct member has wasted too, and
+//   - a sixteenth of the limit for each start of this member, as smaller debts are not saved.
 //
 // The accounts are local, and change no rule of the protocol. They work beside
 // members that keep none, and never keep a stored frame from being read.
