@@ -72,7 +72,9 @@ func (a *admin) change() {
 	case op == roster.Remove && n > 1 && liars <= consensus.Faults(n-1):
 		a.order("remove", &roster.Change{Op: op, Member: roster.Member{Number: leaving.Number}})
 	case op == roster.Replace && liars < consensus.Faults(n):
-		a.order("replace", &roster.Change{Op: op, Member: a.enrol(leaving.Number)})
+		successor := a.enrol(leaving.Number)
+		a.hostOf(successor).replacesLiar = a.hostOf(leaving).liar != nil
+		a.order("replace", &roster.Change{Op: op, Member: successor})
 	default:
 		a.add()
 	}

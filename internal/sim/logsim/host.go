@@ -27,6 +27,8 @@ type host struct {
 	liar *liar
 	// joined is the version of the first roster that lists it.
 	joined uint64
+	// replacesLiar is set if it has taken over a liar's number.
+	replacesLiar bool
 	// astray is the restart that has abandoned a decision in its folder, if any.
 	astray *restart
 

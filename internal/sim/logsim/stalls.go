@@ -81,9 +81,13 @@ func idleMotion(epoch uint64) atomicbcast.Motion {
 	return atomicbcast.Motion{Epoch: epoch, Topic: atomicbcast.Topic{Protocol: atomicbcast.MR, Name: "idle"}, Message: bottom(0, 1).Message}
 }
 
+// roundsAhead is how many votes the liar keeps waiting at a member, which reads the
+// next one as soon as it has cast its own.
+const roundsAhead = 12
+
 func (l *liar) voteAhead(h *host) {
 	s := h.replica.Status()
-	for round := uint64(1); round <= s.Round+1; round++ {
+	for round := uint64(1); round <= s.Round+roundsAhead; round++ {
 		if v := bottom(s.Decided+1, round); follows(v, l.said) {
 			l.Count("liar: vote a round ahead")
 			l.say([]atomicbcast.Vote{v}, nil)

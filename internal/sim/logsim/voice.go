@@ -41,7 +41,7 @@ func (l *liar) unshown(to *host) []wire.Envelope {
 // show sends a running member the next few frames that it lacks.
 func (l *liar) show(to *host) {
 	frames := l.unshown(to)
-	for _, e := range frames[:min(len(frames), 4)] {
+	for _, e := range frames[:min(len(frames), roundsAhead)] {
 		l.peers.Send(l.party, to.party, e)
 	}
 }

@@ -46,11 +46,17 @@ func (a *admin) chain() roster.Chain {
 // faulty lists the members that the admin would do without: the liars, those that are
 // away or have a damaged folder, and one that has lost the end of a journaled stream.
 // So no waiver can rescue a run in which all members are correct and up.
+//
+// A liar that is being replaced keeps its links for a moment, and can use them to make
+// a member latch in the new epoch. It then takes a waiver for the liar's number.
 func (a *admin) faulty() (numbers []int) {
-	for _, m := range a.chain().Latest().Members {
+	latest := a.chain().Latest()
+	halted := func(h *host) bool { return h.account().Halted }
+	for _, m := range latest.Members {
 		h := a.hostOf(m)
 		lostStream := h.trouble.forgetful && h.hole.Journaled() && h.replica != nil && h.replica.Status().Gap != nil
-		if h.liar != nil || h.trouble.away || h.trouble.rotten || lostStream {
+		impersonated := h.replacesLiar && h.joined == latest.Version && slices.ContainsFunc(a.hosts, halted)
+		if h.liar != nil || h.trouble.away || h.trouble.rotten || lostStream || impersonated {
 			numbers = append(numbers, m.Number)
 		}
 	}
