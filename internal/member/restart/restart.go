@@ -208,6 +208,11 @@ func (m *Machine) Step(v View) (e Effects) {
 
 // tryLatch latches the own proposal once all the others propose it too.
 func (m *Machine) tryLatch(v View, e *Effects) {
+	// The peers' reports may be older than the proof. Review would release this latch
+	// at the next step, and the member would do nothing but latch and release.
+	if m.overtaken(v, m.offered.restart) {
+		return
+	}
 	waiver, first, followed := m.Waiver(v), true, false
 	for member, p := range m.remaining(v) {
 		if !p.proposes(v.Epoch, m.offered.restart) {

@@ -123,6 +123,14 @@ func TestLatchIsReleasedOnProof(t *testing.T) {
 	`)
 }
 
+func TestOvertakenRestartIsNotLatchedAgain(t *testing.T) {
+	play(t, 3, 1, latched+`
+		proven 1                              # the peers' reports still propose it
+		is proposing 0 1@256 3@5
+		runs
+	`)
+}
+
 func TestSignatureIsNeverTakenBack(t *testing.T) {
 	play(t, 3, 1, latched+`
 		from 2 latched 0 1@256 3@5
