@@ -12,8 +12,8 @@ type absences struct {
 	// leaver goes away in a blackout as soon as it has synced a decision that no
 	// other correct member has synced. A restart without it then abandons that.
 	leaver *host
-	// swaps is how often a waived member may still come back while another goes away.
-	swaps int
+	// swap is set until a waived member has come back while another went away.
+	swap bool
 }
 
 // planAbsences sends up to spare correct members away.
@@ -22,9 +22,7 @@ func (r *run) planAbsences(spare int, liars bool) {
 	r.Rand.Shuffle(len(correct), func(i, j int) { correct[i], correct[j] = correct[j], correct[i] })
 	// Each member that was waived while correct counts as one of the f. Without
 	// liars a second one does no harm, as any two quorums share a correct member.
-	if !liars {
-		r.absences.swaps = sim.Pick(r.World, 0, 1, 1, 2)
-	}
+	r.absences.swap = !liars && r.Chance(0.8)
 	for i, h := range correct[:1+r.Rand.IntN(spare)] {
 		if i == 0 && r.Chance(0.5) {
 			r.absences.leaver = h
@@ -67,17 +65,17 @@ func (r *run) away() []*host {
 // afterWaiver may upset the restart that a waiver has just allowed: a waived member
 // comes back in the middle of it, and perhaps another goes away.
 func (r *run) afterWaiver() {
-	if len(r.away()) == 0 || (r.absences.swaps == 0 && r.Chance(0.7)) {
+	if len(r.away()) == 0 || (!r.absences.swap && r.Chance(0.7)) {
 		return
 	}
-	r.After(r.Between(0, sim.Pick(r.World, 4*sim.Latency, timeout, 4*timeout)), func() {
+	r.After(r.Between(0, sim.Pick(r.World, 4*sim.Latency, 4*sim.Latency, timeout, 4*timeout)), func() {
 		away := r.away()
 		if len(away) == 0 {
 			return
 		}
 		lostData := slices.ContainsFunc(r.hosts, func(h *host) bool { return h.trouble.forgetful })
-		if r.absences.swaps > 0 && !lostData {
-			r.absences.swaps--
+		if r.absences.swap && !lostData {
+			r.absences.swap = false
 			sim.Pick(r.World, r.seated()...).goAway()
 		}
 		sim.Pick(r.World, away...).comeBack()
