@@ -155,6 +155,8 @@ type restartLog struct{ r *Replica }
 
 func (l restartLog) Checkpoint() ledger.Checkpoint { return l.r.log.tree.Checkpoint() }
 
+func (l restartLog) Signers() *roster.Roster { return l.r.epochs.SignersOf(l.r.log.tree.Size()) }
+
 func (l restartLog) Holdings() []byte {
 	var w codec.Writer
 	for _, m := range l.r.intake.group.Members {

@@ -100,7 +100,7 @@ func (m *Machine) LeftOut(v View) bool {
 		}
 	}
 	if !signed {
-		return false
+		return m.passedBy(v)
 	}
 	// It signed, was waived, and the others let go of their latches and went on. As in
 	// review, that takes the word of f+1, or under a waiver that of one.
@@ -111,6 +111,24 @@ func (m *Machine) LeftOut(v View) bool {
 		}
 	}
 	return witnesses >= v.Roster.Vouchers() || (witnesses > 0 && m.Waiver(v) != nil)
+}
+
+// passedBy reports that the member's last decision began an epoch, and that a peer has
+// signed a restart without this member which abandons that decision. The peer can never
+// follow, and this member can no longer take a waiver for the peer's epoch.
+func (m *Machine) passedBy(v View) bool {
+	for member, p := range m.remaining(v) {
+		if !p.signedBehindUs || p.restart.Epoch+1 != v.Epoch || p.restart.Instance+1 != v.Decided {
+			continue
+		}
+		// It is the signer that is left out if it was waived in turn, or if f+1 have gone on.
+		last, size := m.stored.Waiver, p.restart.Checkpoint.Size
+		signerWaived := waives(last, member) && last.Epoch == p.restart.Epoch
+		if !signerWaived && v.Proven <= size && size < v.Log.Checkpoint().Size {
+			return true
+		}
+	}
+	return false
 }
 
 // ErrLeftOut reports a member whose log has gone beyond a completed restart.

@@ -26,6 +26,8 @@ type peer struct {
 	// set if it came with a good waiver for this member.
 	signature       []byte
 	signedWithoutUs bool
+	// signedBehindUs is the same for a restart of the epoch before this member's.
+	signedBehindUs bool
 }
 
 func (p peer) proposes(epoch uint64, r *roster.Restart) bool {
@@ -105,6 +107,11 @@ func (m *Machine) readRestart(v View, member int, p *peer, encoded []byte) {
 		return
 	}
 	p.restart = &s.Restart
+	if s.Epoch+1 == v.Epoch && waives(s.Waiver, m.cfg.Member) && !waives(s.Waiver, member) && len(s.Waiver.Bytes()) <= wire.MaxWaiverSize {
+		old := v.Log.Signers()
+		p.signedBehindUs = old.Signed(member, s.Statement(old.Cluster), s.Signatures[member], m.cfg.Verify) &&
+			old.Waived(s.Waiver, s.Epoch, m.cfg.Verify) == nil
+	}
 	if !v.Roster.Signed(member, s.Statement(v.Roster.Cluster), s.Signatures[member], m.cfg.Verify) {
 		return
 	}

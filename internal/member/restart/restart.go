@@ -96,6 +96,9 @@ type View struct {
 type Log interface {
 	// Checkpoint describes the log after the last decided instance.
 	Checkpoint() ledger.Checkpoint
+	// Signers returns the roster that signs that checkpoint, under which the last
+	// instance was decided.
+	Signers() *roster.Roster
 	// Holdings returns a hash of how many frames of each stream are stored.
 	Holdings() []byte
 	// MayStartAlone reports whether a member can get that new stream without the admins.

@@ -148,6 +148,21 @@ func TestSignatureIsNeverTakenBack(t *testing.T) {
 	`)
 }
 
+func TestMemberIsLeftOutFromTheNextEpoch(t *testing.T) {
+	const ahead = "decided 1\n next epoch\n"
+	play(t, 3, 1, ahead+`
+		from 3 signed 0 2@7 3@5               # no waiver names this member
+		not left out
+		from 3 forged:w1=1 0 2@7 3@5
+		not left out
+		from 3 signed:w1=1 0 2@7 3@5
+		left out
+		proven 1                              # member 2 has gone on as well
+		not left out
+	`)
+	play(t, 3, 1, "admin w2=3\n"+ahead+"from 3 signed:w1=1 0 2@7 3@5\n not left out")
+}
+
 func TestWaiverFreesMembersThatALiarHasSplit(t *testing.T) {
 	play(t, 3, 1, latched+`
 		from 2 latched 0 1@256 3@6

@@ -21,6 +21,7 @@ import (
 //
 //	gap 256                      the own counter has jumped to 256
 //	decided 1, proven 1          how far the own log is, or is known to be cosigned
+//	next epoch                   its last decision held a rejoin
 //	voting, syncing              it has a vote left to cast, or a decision to sync
 //	from 2 CLAIM...              member 2's report arrives; see claim
 //	lost 2                       the link to member 2 ends
@@ -60,6 +61,7 @@ func play(t *testing.T, n, member int, text string) {
 		"gap":     func(args []string) { p.view.Gap, p.view.Counter = true, p.uint(args[0]) },
 		"decided": func(args []string) { p.view.Decided, p.view.Log = p.uint(args[0]), log{decided: p.uint(args[0])} },
 		"proven":  func(args []string) { p.view.Proven = p.uint(args[0]) },
+		"next":    func([]string) { p.view.Epoch++ },
 		"voting":  func([]string) { p.view.Quiet = false },
 		"syncing": func([]string) { p.view.AtRest = false },
 		"from":    func(args []string) { p.passed = p.machine.Heard(p.view, int(p.uint(args[0])), p.claim(args)) },

@@ -65,6 +65,7 @@ type log struct {
 }
 
 func (l log) Checkpoint() ledger.Checkpoint { return checkpointAt(l.decided) }
+func (log) Signers() *roster.Roster         { return rosterOf(3) }
 func (l log) Holdings() []byte              { return []byte{l.holdings} }
 
 func (log) MayStartAlone(_ int, origin wormhole.Mark) bool { return !epoch.Journaled(origin) }
