@@ -7,6 +7,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"os/exec"
 	"path/filepath"
 	"slices"
 	"strconv"
@@ -29,6 +30,8 @@ type Options struct {
 	Namespaces bool
 	// Init holds more flags for `pawl init`.
 	Init []string
+	// Program makes the cluster and runs its nodes, instead of the built program.
+	Program string
 }
 
 // Cluster is what `pawl init` made, and the processes that run it.
@@ -52,6 +55,7 @@ func New(t testing.TB, o Options) *Cluster {
 	if o.Namespaces {
 		c.Network = NewNetwork(t, size)
 	}
+	program := cmp.Or(o.Program, Program())
 	var tpms, addresses []string
 	for number := 1; number <= size; number++ {
 		n := NewNode(t, number, filepath.Join(dir, fmt.Sprint("node", number), "node.yaml"))
@@ -59,7 +63,7 @@ func New(t testing.TB, o Options) *Cluster {
 			n.TPM = NewTPM(t)
 			tpms = append(tpms, n.TPM.Address())
 		}
-		n.Network = c.Network
+		n.Program, n.Network = program, c.Network
 		if n.Network != nil {
 			addresses = append(addresses, fmt.Sprint(n.Network.IP(number), ":", c.BasePort))
 		}
@@ -72,7 +76,7 @@ func New(t testing.TB, o Options) *Cluster {
 	if addresses != nil {
 		args = append(args, "--addresses", strings.Join(addresses, ","))
 	}
-	Must(t, append(args, o.Init...)...)
+	Spawn(t, exec.Command(program, append(args, o.Init...)...)).Succeed()
 	c.observer = c.Client()
 	return c
 }

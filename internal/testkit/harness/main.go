@@ -29,8 +29,12 @@ const (
 // Main builds the program and runs the tests. Where it may, it runs them in a new
 // network and mount namespace. Whatever links, rules and mounts they make are then
 // invisible to the machine, and vanish however the tests end.
-func Main(m *testing.M) {
-	code, err := run(m)
+//
+// Each of prepare is called once before that, while the network is still in reach,
+// with a folder that lasts until the tests end. They run in another process, so it
+// hands its results on through the environment.
+func Main(m *testing.M, prepare ...func(dir string) error) {
+	code, err := run(m, prepare)
 	if err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		code = 1
@@ -38,7 +42,7 @@ func Main(m *testing.M) {
 	os.Exit(code)
 }
 
-func run(m *testing.M) (int, error) {
+func run(m *testing.M, prepare []func(dir string) error) (int, error) {
 	if isolated() {
 		if out, err := exec.Command("ip", "link", "set", "lo", "up").CombinedOutput(); err != nil {
 			return 0, fmt.Errorf("bring up loopback: %w: %s", err, out)
@@ -53,6 +57,11 @@ func run(m *testing.M) (int, error) {
 	defer func() { _ = os.RemoveAll(dir) }()
 	if err := build(dir); err != nil {
 		return 0, err
+	}
+	for _, step := range prepare {
+		if err := step(dir); err != nil {
+			return 0, err
+		}
 	}
 	if err := errors.Join(os.Setenv("TMPDIR", dir), os.Setenv("PATH", os.Getenv("PATH")+":/usr/sbin:/sbin")); err != nil {
 		return 0, err

@@ -20,6 +20,8 @@ import (
 type Node struct {
 	*Process
 	Number int
+	// Program is what the next start runs. At first it is the built program.
+	Program string
 	// Config is the node's file, and Data its data folder.
 	Config, Data string
 	// Flags are added to `pawl run`.
@@ -35,7 +37,7 @@ type Node struct {
 
 // NewNode describes a node without starting it. A test that fails shows its log.
 func NewNode(t testing.TB, number int, config string) *Node {
-	n := &Node{t: t, Number: number, Config: config, Data: filepath.Join(filepath.Dir(config), "data")}
+	n := &Node{t: t, Number: number, Program: Program(), Config: config, Data: filepath.Join(filepath.Dir(config), "data")}
 	t.Cleanup(func() {
 		log := n.Log()
 		if strings.Contains(log, "\ngoroutine ") {
@@ -51,7 +53,7 @@ func NewNode(t testing.TB, number int, config string) *Node {
 // Launch starts the node without waiting for it.
 func (n *Node) Launch() *Process {
 	n.t.Helper()
-	args := append([]string{Program(), "run", "--config", n.Config, "--data", n.Data}, n.Flags...)
+	args := append([]string{n.Program, "run", "--config", n.Config, "--data", n.Data}, n.Flags...)
 	cmd := exec.Command(args[0], args[1:]...)
 	if n.Network != nil {
 		cmd = n.Network.Command(n.Number, args...)
