@@ -29,7 +29,7 @@ func (r *Replica) offer(v atomicbcast.Frame) {
 	if r.transfer.Stranded() || (!held && r.refuses(f.Sender, f.Position)) || !r.core.Streams().Offer(v) {
 		return
 	}
-	r.intake.took(v, &r.out.Out)
+	r.intake.took(v)
 	if held {
 		r.mended(v)
 	}
@@ -64,7 +64,7 @@ func (r *Replica) feed() (fed bool) {
 				r.fail(fmt.Errorf("stored frame %d of stream %d: %w", next, m.Number, err))
 				return false
 			}
-			r.intake.took(v, &r.out.Out)
+			r.intake.took(v)
 			fed = true
 		}
 	}
@@ -75,6 +75,7 @@ func (r *Replica) feed() (fed bool) {
 // where pruning does not reach.
 func (r *Replica) keep(e atomicbcast.Effects) {
 	for _, v := range e.Read {
+		r.intake.read(v, &r.out.Out)
 		if f := v.Frame(); f.Position > r.store.LastPosition(f.Sender) && r.err == nil {
 			r.fail(r.store.AppendFrame(stored(f)))
 		}

@@ -65,8 +65,12 @@ func (in *intake) owner(stream int) int {
 	return 0
 }
 
-func (in *intake) took(v atomicbcast.Frame, out *step.Out) {
-	in.accounts.Took(in.owner(v.Frame().Sender), v, out)
+func (in *intake) took(v atomicbcast.Frame) {
+	in.accounts.Took(in.owner(v.Frame().Sender), v)
+}
+
+func (in *intake) read(v atomicbcast.Frame, out *step.Out) {
+	in.accounts.Read(in.owner(v.Frame().Sender), v.Frame().Position, out)
 }
 
 func (in *intake) decided(d *atomicbcast.Decision, out *step.Out) {

@@ -53,7 +53,7 @@ func (r *Replica) signed(e signing.Effects) {
 		}
 		r.finality.certified(f.Payload)
 		if r.core.Streams().Broadcast(*e.Frame) {
-			r.intake.took(*e.Frame, &r.out.Out)
+			r.intake.took(*e.Frame)
 		}
 	}
 }

@@ -76,7 +76,10 @@ type account struct {
 	stream        int
 	unordered     []frame
 	cost, control int
-	alarmed       bool
+	// read is the last position that the core has read. The frames beyond it wait
+	// for the window to open.
+	read    uint64
+	alarmed bool
 }
 
 type frame struct {
@@ -116,7 +119,7 @@ func (a *Accounts) Forget(member int, instance uint64) {
 }
 
 // Took counts a frame of a member's stream, on its way to the store.
-func (a *Accounts) Took(member int, v atomicbcast.Frame, out *step.Out) {
+func (a *Accounts) Took(member int, v atomicbcast.Frame) {
 	p, acc := v.Frame().Payload, a.members[member]
 	batches := p.Batches()
 	f := frame{position: v.Frame().Position, cost: len(p.Bytes()) + frameCost, control: len(p.Bytes()), work: len(batches)+len(p.Motions()) > 0}
@@ -124,6 +127,11 @@ func (a *Accounts) Took(member int, v atomicbcast.Frame, out *step.Out) {
 		f.control -= len(b.Bytes())
 	}
 	acc.unordered, acc.cost, acc.control = append(acc.unordered, f), acc.cost+f.cost, acc.control+f.control
+}
+
+// Read reports that the core has read a member's stream up to a position.
+func (a *Accounts) Read(member int, position uint64, out *step.Out) {
+	a.members[member].read = position
 	a.alarm(member, out)
 }
 
@@ -188,10 +196,23 @@ func (a *Accounts) MayCarry(member int) bool {
 	return acc == nil || acc.debt <= a.limit/3
 }
 
+// overdrawnAsRead leaves out the frames that wait for the window to open. A member
+// that replays or catches up takes many instances' worth of them at once, before the
+// decisions that earn their credit, so they are no ground for blame.
+func (a *Accounts) overdrawnAsRead(acc *account) bool {
+	cost, control := acc.debt, 0
+	for _, f := range acc.unordered {
+		if f.position <= acc.read {
+			cost, control = cost+f.cost, control+f.control
+		}
+	}
+	return cost > a.limit || control > a.controlLimit
+}
+
 // alarm names an overdrawn member once, until it has earned most of its debt back.
 func (a *Accounts) alarm(member int, out *step.Out) {
 	switch acc := a.members[member]; {
-	case !acc.alarmed && a.Overdrawn(member):
+	case !acc.alarmed && a.Overdrawn(member) && a.overdrawnAsRead(acc):
 		acc.alarmed = true
 		out.Note(step.Alarm, "member %d has had %d bytes of forged, repeated or padded frames stored in vain, and its frames are refused "+
 			"until the log has grown: run `pawl member remove %d`", member, acc.debt+acc.cost, member)

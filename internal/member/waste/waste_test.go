@@ -38,11 +38,17 @@ func newRun(cfg Config) *run {
 }
 
 func (r *run) take(member int, p *atomicbcast.Payload) {
+	r.queue(member, p)
+	r.Read(member, r.taken[member-1], &r.out)
+}
+
+// queue takes a frame that the core does not read yet.
+func (r *run) queue(member int, p *atomicbcast.Payload) {
 	r.taken[member-1]++
 	group := rbcast.Group{Members: []rbcast.Member{{Number: member, Wormhole: r.hole}}}
 	f := rbcast.Frame[*atomicbcast.Payload]{Sender: member, Position: r.taken[member-1], Payload: p}
 	f.Certificate = require.Value(r.hole.Certify(r.hole.At(), group.Digest(member, f.Position, p)))
-	r.Took(member, require.Value(rbcast.Verify(group, f)), &r.out)
+	r.Took(member, require.Value(rbcast.Verify(group, f)))
 }
 
 // pad takes a frame of that cost, which holds no batch.
@@ -146,6 +152,22 @@ func TestLimits(t *testing.T) {
 				t.Errorf("overdrawn: %v, may carry: %v, another is overdrawn: %v", r.Overdrawn(3), r.MayCarry(3), r.Overdrawn(2))
 			}
 		})
+	}
+}
+
+// A replay takes all stored frames at once, long before their credit.
+func TestFramesRaiseNoAlarmUntilTheyAreRead(t *testing.T) {
+	r := newRun(Config{Limit: testLimit})
+	for range 3 {
+		r.queue(3, atomicbcast.ParsePayload(make([]byte, testLimit/2)))
+	}
+	r.Read(3, 1, &r.out)
+	if !r.Overdrawn(3) || len(r.out.Events) > 0 {
+		t.Fatalf("overdrawn: %v, with events %v", r.Overdrawn(3), r.out.Events)
+	}
+	r.Read(3, 2, &r.out)
+	if len(r.out.Events) != 1 {
+		t.Fatalf("want one alarm, not %v", r.out.Events)
 	}
 }
 
