@@ -107,6 +107,9 @@ func play(w *sim.World) {
 		r.window = atomicbcast.Window{Weight: sim.Pick(w, 16<<10, 48<<10, 96<<10), Frames: sim.Pick(w, 64, 256)}
 		r.wasteLimit = 600 << 10
 	}
+	if r.squander == blame {
+		r.window.Weight = 96 << 10 // A smaller one lets too little be wasted at a time.
+	}
 	var liars []int
 	if w.Adversary != blackout {
 		liars = w.Liars(consensus.Faults(w.Nodes))

@@ -29,7 +29,7 @@ const (
 	// refusals is how often a liar offers a frame before it gives up.
 	refusals = 24
 	// baits is how often it sets out to blame a correct member.
-	baits = 24
+	baits = 40
 	// squanderTurns ends the attempts of a liar whose frames are too short to add up.
 	squanderTurns = 100
 	// rivals is how many batches each bait makes void.
