@@ -2,6 +2,7 @@ package waste
 
 import (
 	"maps"
+	"math"
 	"slices"
 
 	"github.com/pawl-bft/pawl/internal/format/codec"
@@ -13,26 +14,24 @@ const (
 	// latest snapshot, so the file is needed only for those before it.
 	File        = "waste"
 	fileVersion = 1
-	// Debts below this fraction of the limit are not worth a sync.
-	trifle = 16
 )
 
 // Save returns the file's content as of the last decision, or nil if the file can
 // stay as it is. Call it at each snapshot.
 func (a *Accounts) Save() []byte {
 	members := slices.Sorted(maps.Keys(a.members))
-	large := slices.ContainsFunc(members, func(member int) bool { return a.members[member].debt > a.limit/trifle })
-	if !large && !a.saved {
+	owed := slices.ContainsFunc(members, func(member int) bool { return a.members[member].debt > 0 })
+	if !owed && !a.saved {
 		return nil
 	}
-	a.saved = large
+	a.saved = owed
 	var w codec.Writer
 	w.Uint(fileVersion)
 	w.Uint(a.asOf)
 	w.Int(len(members))
 	for _, member := range members {
 		w.Int(member)
-		w.Int(min(a.members[member].debt, 2*a.limit))
+		w.Int(min(a.members[member].debt, math.MaxInt32))
 	}
 	return w
 }

@@ -10,9 +10,8 @@
 //
 //   - twice the weight of all batches that were ordered,
 //   - 1 KiB for each round of each instance that ordered something, and 1 KiB more,
-//   - 64 KiB for each named agreement that was decided,
-//   - as much as some correct member has wasted too, and
-//   - a sixteenth of the limit for each start of this member, as smaller debts are not saved.
+//   - 64 KiB for each named agreement that was decided, and
+//   - as much as some correct member has wasted too.
 //
 // The accounts are local, and change no rule of the protocol. They work beside
 // members that keep none, and never keep a stored frame from being read.
@@ -64,7 +63,7 @@ type Accounts struct {
 	members             map[int]*account
 	// asOf is the last instance whose frames are in the debts.
 	asOf uint64
-	// saved is set if the last Save returned debts that are worth keeping.
+	// saved is set if the last Save returned any debt.
 	saved bool
 }
 

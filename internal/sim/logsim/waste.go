@@ -64,8 +64,7 @@ func (o *oracle) checkWaste() {
 			byCorrect += size
 		}
 	}
-	starts := slices.MaxFunc(o.hosts, func(g, h *host) int { return g.life - h.life }).life
-	bound := (1+w.fresh)*(o.wasteLimit+w.largestFrame) + w.earned + byCorrect + starts*o.wasteLimit/16
+	bound := (1+w.fresh)*(o.wasteLimit+w.largestFrame) + w.earned + byCorrect
 	for _, h := range o.hosts {
 		if byLiar[h] > bound {
 			o.Fail("bounded waste", "member %d has had %d bytes stored, where the bound is %d", h.number, byLiar[h], bound)
