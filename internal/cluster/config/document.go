@@ -78,6 +78,9 @@ func decode(format string, text []byte) (map[string]any, error) {
 	if err != nil {
 		return nil, err
 	}
+	if err := checkNesting(format, text); err != nil {
+		return nil, err
+	}
 	root := map[string]any{}
 	if err := decoder.Decode(text, root); err != nil {
 		return nil, locate(err, text)
