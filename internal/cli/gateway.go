@@ -3,7 +3,6 @@ package cli
 import (
 	"crypto/sha256"
 	"fmt"
-	"log/slog"
 	"net"
 	"os"
 	"path/filepath"
@@ -68,7 +67,7 @@ func (f *gatewayFlags) run(cmd *cobra.Command) error {
 		return err
 	}
 	defer o.Client.Close()
-	o.Cluster, o.Logger = file.ID, slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil))
+	o.Cluster, o.Logger = file.ID, detachLog(cmd, textHandler)
 	if o.StateFile == "" {
 		o.StateFile, err = defaultGatewayState(file.ID, o.Client.ID())
 		if err != nil {
@@ -83,7 +82,8 @@ func (f *gatewayFlags) run(cmd *cobra.Command) error {
 		o.Logger.Warn("the token and all data cross the network in the clear; put a TLS proxy or a tunnel in front")
 	}
 	o.Logger.Info("started", "version", version.String(), "listen", g.Address().String(), "client", o.Client.ID(), "state", o.StateFile)
-	fmt.Fprintf(cmd.OutOrStdout(), "http://%s\n", g.Address())
+	// stdout often goes to the same reader as the log.
+	fmt.Fprintf(&outlet{to: cmd.OutOrStdout()}, "http://%s\n", g.Address())
 	if err := g.Serve(cmd.Context()); err != nil {
 		return err
 	}

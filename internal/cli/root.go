@@ -71,6 +71,10 @@ func Run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.
 	started := false
 	prepare(root, &started)
 	cmd, err := root.ExecuteContextC(ctx)
+	if detached, ok := cmd.ErrOrStderr().(*outlet); ok {
+		stderr = detached
+		defer detached.flush(exitPatience)
+	}
 	if err == nil {
 		return 0
 	} else if errors.Is(err, errReported) {

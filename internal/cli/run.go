@@ -34,7 +34,7 @@ log.level is --log-level and PAWL_LOG_LEVEL. The flag wins.`,
 			}
 			tune.Collector()
 			tune.Timers()
-			logger := newLogger(cmd.ErrOrStderr(), settings)
+			logger := detachLog(cmd, func(w io.Writer) slog.Handler { return nodeHandler(w, settings) })
 			n, err := node.Start(cmd.Context(), node.Options{ConfigFile: settings.File, Settings: f.settings(), Logger: logger})
 			if errors.Is(err, context.Canceled) && cmd.Context().Err() != nil {
 				return nil
@@ -69,10 +69,10 @@ func notify(logger *slog.Logger, state string) {
 	}
 }
 
-func newLogger(w io.Writer, settings *nodeconfig.Node) *slog.Logger {
+func nodeHandler(w io.Writer, settings *nodeconfig.Node) slog.Handler {
 	options := &slog.HandlerOptions{Level: settings.LogLevel}
 	if settings.LogJSON {
-		return slog.New(slog.NewJSONHandler(w, options))
+		return slog.NewJSONHandler(w, options)
 	}
-	return slog.New(slog.NewTextHandler(w, options))
+	return slog.NewTextHandler(w, options)
 }

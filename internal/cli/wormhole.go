@@ -129,6 +129,7 @@ the TPM, its passwords or the wormhole's folder.`,
 			if err != nil {
 				return err
 			}
+			detachLog(cmd, textHandler)
 			w, err := wormholes.Open(cmd.Context(), settings)
 			if err != nil {
 				return err
