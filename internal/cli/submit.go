@@ -9,18 +9,26 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"os/signal"
 	"strconv"
+	"sync"
 	"sync/atomic"
+	"syscall"
+	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/pawl-bft/pawl/client"
 )
 
+// signalLag is how much later than the end of its input submit may learn of the
+// Ctrl-C that caused it.
+const signalLag = 250 * time.Millisecond
+
 type submitFlags struct {
 	clientFlags
-	files  []string
-	keepCR bool
+	files       []string
+	keepCR, raw bool
 }
 
 func newSubmitCommand() *cobra.Command {
@@ -32,7 +40,8 @@ func newSubmitCommand() *cobra.Command {
 
 With no MESSAGE or --file, each line of stdin is a message, sent as it arrives.
 A line ends with LF or CRLF, which is removed; the last may end with neither. An
-empty line is an empty message. No other byte is changed.`,
+empty line is an empty message. A byte-order mark at the start is dropped, and
+UTF-16 and UTF-32 become UTF-8, unless you give --raw. No other byte is changed.`,
 		Example: `  pawl submit --cluster my-cluster/cluster.yaml hello world
   tail -f audit.log | pawl submit --cluster my-cluster/cluster.yaml`,
 		RunE: f.with(f.run),
@@ -40,33 +49,67 @@ empty line is an empty message. No other byte is changed.`,
 	f.register(cmd)
 	cmd.Flags().StringArrayVar(&f.files, "file", nil, "submit a whole `file` as one message, before any MESSAGE; - is stdin")
 	cmd.Flags().BoolVar(&f.keepCR, "keep-cr", false, "keep the CR of a line that ends with CRLF")
+	cmd.Flags().BoolVar(&f.raw, "raw", false, "split stdin as bytes: keep a byte-order mark, and decode nothing")
 	return cmd
 }
 
 func (f *submitFlags) run(cmd *cobra.Command, c *client.Client, args []string) error {
-	ctx, abort := context.WithCancelCause(cmd.Context())
-	defer abort(nil)
-	indexes := indexPrinter{out: cmd.OutOrStdout(), fail: abort}
-	pipeline := c.Pipeline(ctx, indexes.print)
-	stopProgress := showProgress(cmd, &indexes.printed)
+	// When the reader of the indexes exits, the user must learn how far submit got.
+	signal.Ignore(syscall.SIGPIPE)
+	indexes := indexPrinter{out: cmd.OutOrStdout(), failed: make(chan struct{})}
+	pipeline := c.Pipeline(cmd.Context(), indexes.print)
+	input := intake{pipeline: pipeline}
+	stopProgress := showProgress(cmd, &indexes.ordered)
 
 	// Reading cannot be interrupted, so a failure leaves this goroutine behind.
 	fed := make(chan error, 1)
-	go func() { fed <- f.feed(cmd, args, pipeline.Send) }()
+	go func() { fed <- f.feed(cmd, args, input.send) }()
 	var inputErr error
 	select {
 	case inputErr = <-fed:
 	case <-pipeline.Done():
 		inputErr = pipeline.Err()
+	case <-indexes.failed:
 	}
-	// What came before a bad line is still ordered and reported.
-	err := pipeline.Close()
-	err = cmp.Or(err, inputErr, indexes.err)
+	// What was sent is still ordered and counted, such as the lines before a bad one.
+	err := input.close()
 	stopProgress()
-	if done := indexes.printed.Load(); err != nil && done > 0 {
-		return fmt.Errorf("%w\n%s had been ordered by then, at the indexes printed", err, count(done, "message"))
+	done := count(indexes.ordered.Load(), "message")
+	switch {
+	case indexes.err != nil && err == nil:
+		return fmt.Errorf("%w\nthe first %s had been ordered by then, and no others; submit any that remain with stdout sent to a file", indexes.err, done)
+	case indexes.err != nil:
+		return fmt.Errorf("%w\n%w\nat least the first %s had been ordered by then", indexes.err, err, done)
+	}
+	err = cmp.Or(err, inputErr)
+	if err != nil && indexes.ordered.Load() > 0 {
+		return fmt.Errorf("%w\n%s had been ordered by then, at the indexes printed", err, done)
 	}
 	return err
+}
+
+// intake closes a pipeline between two messages. One that was sent while the
+// pipeline closed would have an unknown outcome.
+type intake struct {
+	pipeline *client.Pipeline
+	closing  atomic.Bool
+	sending  sync.Mutex
+}
+
+func (i *intake) send(message []byte) error {
+	i.sending.Lock()
+	defer i.sending.Unlock()
+	if i.closing.Load() {
+		return client.ErrClosed
+	}
+	return i.pipeline.Send(message)
+}
+
+func (i *intake) close() error {
+	i.closing.Store(true)
+	i.sending.Lock()
+	defer i.sending.Unlock()
+	return i.pipeline.Close()
 }
 
 func (f *submitFlags) feed(cmd *cobra.Command, args []string, send func([]byte) error) error {
@@ -76,7 +119,7 @@ func (f *submitFlags) feed(cmd *cobra.Command, args []string, send func([]byte) 
 	// All are read first, so that a bad one keeps any from being sent.
 	var messages [][]byte
 	for _, path := range f.files {
-		message, err := readMessage(path, cmd.InOrStdin())
+		message, err := readMessage(cmd.Context(), path, cmd.InOrStdin())
 		if err != nil {
 			return err
 		}
@@ -97,7 +140,12 @@ func (f *submitFlags) feedLines(cmd *cobra.Command, send func([]byte) error) err
 	if in, ok := cmd.InOrStdin().(*os.File); ok && isTerminal(in) {
 		cmd.PrintErrln("Type one message to a line, and Ctrl-D to end.")
 	}
-	r := bufio.NewReaderSize(cmd.InOrStdin(), client.MaxMessageSize+len("\r\n"))
+	began := time.Now()
+	text, err := f.text(cmd)
+	if err != nil {
+		return fmt.Errorf("read line 1: %w", err)
+	}
+	r := bufio.NewReaderSize(text, client.MaxMessageSize+len("\r\n"))
 	for number := 1; ; number++ {
 		line, err := r.ReadSlice('\n')
 		last := errors.Is(err, io.EOF)
@@ -107,8 +155,10 @@ func (f *submitFlags) feedLines(cmd *cobra.Command, send func([]byte) error) err
 		if last && len(line) == 0 {
 			return nil
 		}
-		if number == 1 && (bytes.HasPrefix(line, []byte{0xff, 0xfe}) || bytes.HasPrefix(line, []byte{0xfe, 0xff})) {
-			cmd.PrintErrln("pawl: warning: stdin looks like UTF-16, and is split as bytes; for text, pipe it through \"iconv -f utf-16 -t utf-8\"")
+		if last {
+			if err := confirmEnd(cmd.Context(), cmd.InOrStdin(), began); err != nil {
+				return fmt.Errorf("line %d has no end, and was not sent: %w", number, err)
+			}
 		}
 		line, ended := bytes.CutSuffix(line, []byte("\n"))
 		if ended && !f.keepCR {
@@ -123,8 +173,36 @@ func (f *submitFlags) feedLines(cmd *cobra.Command, send func([]byte) error) err
 	}
 }
 
-func readMessage(path string, stdin io.Reader) ([]byte, error) {
-	r := stdin
+// text returns stdin as it is to be split into lines.
+func (f *submitFlags) text(cmd *cobra.Command) (io.Reader, error) {
+	if f.raw {
+		return cmd.InOrStdin(), nil
+	}
+	text, guessed, err := decodeLines(cmd.InOrStdin())
+	if guessed {
+		cmd.PrintErrln("pawl: warning: stdin has no byte-order mark, but looks like UTF-16 and is read as that; --raw orders bytes as they are")
+	}
+	return text, err
+}
+
+// confirmEnd fails if the input ended because its writer was interrupted. Ctrl-C
+// reaches a whole pipeline at once, and the end of a pipe often arrives before the
+// signal does. A regular file needs no wait, and a pipe that ended as soon as
+// reading began needs next to none, which keeps "printf x | pawl submit" quick.
+func confirmEnd(ctx context.Context, input io.Reader, began time.Time) error {
+	if file, ok := input.(*os.File); ok {
+		if info, err := file.Stat(); err != nil || !info.Mode().IsRegular() {
+			select {
+			case <-ctx.Done():
+			case <-time.After(min(signalLag, 10*time.Since(began))):
+			}
+		}
+	}
+	return context.Cause(ctx)
+}
+
+func readMessage(ctx context.Context, path string, stdin io.Reader) ([]byte, error) {
+	r, began := stdin, time.Now()
 	if path != "-" {
 		file, err := os.Open(path)
 		if err != nil {
@@ -137,7 +215,10 @@ func readMessage(path string, stdin io.Reader) ([]byte, error) {
 	if len(message) > client.MaxMessageSize {
 		return nil, tooLarge(path)
 	}
-	return message, err
+	if err != nil {
+		return nil, err
+	}
+	return message, confirmEnd(ctx, r, began)
 }
 
 func tooLarge(what string) error {
@@ -146,14 +227,16 @@ func tooLarge(what string) error {
 
 // indexPrinter writes each acknowledged run of indexes at once.
 type indexPrinter struct {
-	out     io.Writer
-	fail    context.CancelCauseFunc
+	out io.Writer
+	// failed is closed when err is set. Messages are still counted after that.
+	failed  chan struct{}
 	err     error
 	buffer  []byte
-	printed atomic.Uint64
+	ordered atomic.Uint64
 }
 
 func (p *indexPrinter) print(first uint64, n int) {
+	p.ordered.Add(uint64(n))
 	if p.err != nil {
 		return
 	}
@@ -163,8 +246,6 @@ func (p *indexPrinter) print(first uint64, n int) {
 	}
 	if _, err := p.out.Write(p.buffer); err != nil {
 		p.err = fmt.Errorf("messages were ordered from index %d on, but that cannot be printed: %w", first, err)
-		p.fail(p.err)
-		return
+		close(p.failed)
 	}
-	p.printed.Add(uint64(n))
 }
