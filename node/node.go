@@ -90,7 +90,7 @@ func Start(ctx context.Context, o Options) (_ *Node, err error) {
 		return nil, fmt.Errorf("%s does not list member %d with this node's key: check `member` and `key` in %s, "+
 			"or use the cluster file that `pawl member add` wrote", id.settings.ClusterFile, id.settings.Member, id.settings.File)
 	}
-	l.host, err = p2p.NewMemberHost(ctx, p2p.MemberOptions{Cluster: id.cluster, Self: self, Key: id.key, Listen: id.settings.Listen})
+	l.host, err = p2p.NewMemberHost(ctx, p2p.MemberOptions{Cluster: id.cluster, Self: self, Key: id.key, Listen: id.settings.Listen, Logger: l.logger})
 	if err != nil {
 		return nil, err
 	}

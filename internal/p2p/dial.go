@@ -3,7 +3,6 @@ package p2p
 import (
 	"context"
 	"errors"
-	"fmt"
 	"net"
 	"strings"
 	"syscall"
@@ -12,11 +11,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/protocol"
 	"github.com/libp2p/go-libp2p/core/sec"
 	"github.com/libp2p/go-libp2p/p2p/net/swarm"
-	ma "github.com/multiformats/go-multiaddr"
-	madns "github.com/multiformats/go-multiaddr-dns"
 	"github.com/multiformats/go-multistream"
-
-	"github.com/pawl-bft/pawl/internal/cluster/config"
 )
 
 // Why a member that answers at its address is still of no use.
@@ -25,33 +20,6 @@ var (
 	ErrOtherCluster = errors.New("the member serves another cluster or release, or is still starting; check that both sides have the same cluster file")
 	ErrFull         = errors.New("the member has no room for another connection; try again later")
 )
-
-// listen binds one address, or all that its DNS name stands for. libp2p's own
-// Listen would be content with any one of them.
-func (h *Host) listen(ctx context.Context, address ma.Multiaddr) error {
-	const elsewhere = "set \"listen\" in the node's settings to an address of this machine"
-	resolved, err := madns.Resolve(ctx, address)
-	if err != nil {
-		return fmt.Errorf("listen on %s: %w; %s", config.FormatAddress(address), err, elsewhere)
-	}
-	bound := false
-	for _, a := range resolved {
-		switch err := h.swarm.AddListenAddr(a); {
-		case err == nil:
-			bound = true
-		case errors.Is(err, syscall.EADDRINUSE):
-			return fmt.Errorf("listen on %s: %w; stop the node or program that holds the port, or use another", config.FormatAddress(a), syscall.EADDRINUSE)
-		case errors.Is(err, syscall.EADDRNOTAVAIL), errors.Is(err, syscall.EAFNOSUPPORT):
-			// A name may also stand for addresses that this machine lacks.
-		default:
-			return fmt.Errorf("listen on %s: %w", config.FormatAddress(a), err)
-		}
-	}
-	if !bound {
-		return fmt.Errorf("listen on %s: this machine does not have that address; %s", config.FormatAddress(address), elsewhere)
-	}
-	return nil
-}
 
 // propose agrees on a new stream's protocol, and resets the stream if it cannot.
 func propose(ctx context.Context, s network.MuxedStream, ids ...protocol.ID) (protocol.ID, error) {

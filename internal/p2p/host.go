@@ -8,11 +8,13 @@
 package p2p
 
 import (
+	"cmp"
 	"context"
 	"crypto/ed25519"
 	"errors"
 	"fmt"
 	"io"
+	"log/slog"
 	"slices"
 	"sync"
 	"time"
@@ -53,6 +55,8 @@ type MemberOptions struct {
 	Key  ed25519.PrivateKey
 	// Listen defaults to Self's addresses.
 	Listen []ma.Multiaddr
+	// Logger may be nil.
+	Logger *slog.Logger
 }
 
 // NewMemberHost returns a host that listens on every one of its addresses.
@@ -61,18 +65,14 @@ func NewMemberHost(ctx context.Context, o MemberOptions) (*Host, error) {
 		return nil, fmt.Errorf("the node key is %s, but the cluster file lists %s for member %d; check \"key\" and \"member\" in the node's settings",
 			cluster.PeerID(public), o.Self.PeerID, o.Self.Number)
 	}
+	o.Logger = cmp.Or(o.Logger, slog.New(slog.DiscardHandler))
 	g := newGate(o.Cluster, cluster.PublicKey(cluster.OperatorKey(o.Key)))
 	h, err := newHost(o.Key, g, bothSecurities)
 	if err != nil {
 		return nil, err
 	}
-	if len(o.Listen) == 0 {
-		o.Listen = o.Self.Addresses
-	}
-	for _, address := range o.Listen {
-		if err := h.listen(ctx, address); err != nil {
-			return nil, errors.Join(err, h.Close())
-		}
+	if err := h.listen(ctx, o); err != nil {
+		return nil, errors.Join(err, h.Close())
 	}
 	return h, nil
 }

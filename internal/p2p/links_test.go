@@ -244,7 +244,7 @@ func BenchmarkLink(b *testing.B) {
 				var ends [2]*end
 				for i, m := range f.Members {
 					h := require.Value(newHost(f.options(m.Number).Key, newGate(f.Cluster, nil), []protocol.ID{c.security}))
-					if err := h.listen(b.Context(), m.Addresses[0]); err != nil {
+					if err := h.listen(b.Context(), MemberOptions{Listen: m.Addresses[:1]}); err != nil {
 						b.Fatal(err)
 					}
 					ends[i] = startEnd(b, h, f.ID, f.Members)

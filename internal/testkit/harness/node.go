@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -26,6 +27,8 @@ type Node struct {
 	Config, Data string
 	// Flags are added to `pawl run`.
 	Flags []string
+	// Wrapper is a command, such as prlimit with its flags, that executes the node.
+	Wrapper []string
 	// TPM is nil for a soft wormhole.
 	TPM *TPM
 	// Network, unless it is nil, has the node run on the host with its number.
@@ -53,7 +56,7 @@ func NewNode(t testing.TB, number int, config string) *Node {
 // Launch starts the node without waiting for it.
 func (n *Node) Launch() *Process {
 	n.t.Helper()
-	args := append([]string{n.Program, "run", "--config", n.Config, "--data", n.Data}, n.Flags...)
+	args := slices.Concat(n.Wrapper, []string{n.Program, "run", "--config", n.Config, "--data", n.Data}, n.Flags)
 	cmd := exec.Command(args[0], args[1:]...)
 	if n.Network != nil {
 		cmd = n.Network.Command(n.Number, args...)
