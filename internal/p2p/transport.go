@@ -49,7 +49,7 @@ func newTransports(key crypto.PrivKey, g *gate, securities []protocol.ID) ([]tra
 	if g != nil {
 		windows = &quicWindows{gate: g}
 	}
-	overQUIC, err := libp2pquic.NewTransport(key, sockets, nil, nil, windows)
+	overQUIC, err := libp2pquic.NewTransport(key, sockets, nil, nil, windows, libp2pquic.WithTLSIdentityOption(timelessCertificate()))
 	if err != nil {
 		return nil, nil, errors.Join(err, sockets.Close())
 	}
@@ -64,7 +64,7 @@ func newTCP(key crypto.PrivKey, g *gate, securities []protocol.ID) (transport.Tr
 		if id == noise.ID {
 			secure[i], err = noise.New(id, key, muxers)
 		} else {
-			secure[i], err = libp2ptls.New(id, key, muxers)
+			secure[i], err = newTimelessTLS(key)
 		}
 		if err != nil {
 			return nil, err
