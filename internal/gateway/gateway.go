@@ -18,6 +18,7 @@ import (
 	"golang.org/x/sync/semaphore"
 
 	"github.com/pawl-bft/pawl/client"
+	"github.com/pawl-bft/pawl/internal/p2p"
 )
 
 // Options configures a gateway. Client, Cluster and StateFile are required.
@@ -58,7 +59,15 @@ type Gateway struct {
 
 // Listen opens the state file and binds the address. The caller must call Serve,
 // which releases both.
-func Listen(o Options) (*Gateway, error) { return listen(o, defaultLimits) }
+func Listen(o Options) (*Gateway, error) {
+	l, files := defaultLimits, p2p.OpenFileLimit()
+	if wanted := l.connections + reservedFiles; files < wanted {
+		l.connections = max(files-reservedFiles, files/4)
+		cmp.Or(o.Logger, slog.Default()).Warn("the limit on open files leaves room for fewer connections; raise it with \"ulimit -n\", or with LimitNOFILE under systemd",
+			"limit", files, "connections", l.connections, "wanted", wanted)
+	}
+	return listen(o, l)
+}
 
 func listen(o Options, l limits) (*Gateway, error) {
 	address, err := BindAddress(cmp.Or(o.Listen, DefaultAddress), o.Token)

@@ -33,6 +33,8 @@ const (
 	// pageBytes ends a page: the entry that reaches it is the last.
 	pageBytes = 1 << 20
 
+	// reservedFiles are kept from callers, for the state file and for dialling members.
+	reservedFiles = 128
 	// leastWeight is the room that any request takes, which bounds their number.
 	leastWeight = 256 << 10
 	// piece is how much of a body must pass within limits.stall.

@@ -29,6 +29,7 @@ type gate struct {
 	operator   ed25519.PublicKey
 	handshakes *handshakes
 	maxClients int
+	sockets    socketShares
 
 	mu     sync.Mutex
 	roster *roster.Roster
@@ -36,13 +37,17 @@ type gate struct {
 	members     map[peer.ID][]network.Conn
 	strangers   []network.Conn
 	clientConns map[network.Conn]struct{}
+	// clientSockets counts the clientConns that take a descriptor.
+	clientSockets int
 }
 
 func newGate(c *cluster.Cluster, operator ed25519.PublicKey) *gate {
+	sockets := shareSockets(OpenFileLimit(), len(c.Chain.Latest().Members))
 	g := &gate{
+		sockets:     sockets,
 		cluster:     c,
 		operator:    operator,
-		handshakes:  newHandshakes(),
+		handshakes:  newHandshakes(sockets.handshakes),
 		maxClients:  MaxClients,
 		roster:      c.Chain.Latest(),
 		members:     map[peer.ID][]network.Conn{},
@@ -119,22 +124,38 @@ func (g *gate) clients() int {
 // connected keeps the clients that it has and refuses one too many. For the other
 // roles the newest connection is the likeliest to be of use, so the oldest goes.
 func (g *gate) connected(_ network.Network, conn network.Conn) {
-	g.handshakes.finished(conn)
+	// A refused connection still counts as a handshake, since it holds its
+	// descriptor until the farewell is over.
+	if g.keep(conn) {
+		g.handshakes.finished(conn)
+	} else {
+		turnAway(conn, network.ConnResourceLimitExceeded)
+	}
+}
+
+func (g *gate) keep(conn network.Conn) bool {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	switch id := conn.RemotePeer(); g.roleLocked(id) {
 	case member:
 		g.members[id] = displaceOldest(g.members[id], conn, maxMemberConnections)
 	case stranger:
-		g.strangers = displaceOldest(g.strangers, conn, maxStrangers)
+		g.strangers = displaceOldest(g.strangers, conn, g.sockets.strangers)
 	case client:
-		if len(g.clientConns) >= g.maxClients {
-			turnAway(conn, network.ConnResourceLimitExceeded)
-			return
+		if len(g.clientConns) >= g.maxClients || overTCP(conn) && g.clientSockets >= g.sockets.clients {
+			return false
 		}
 		g.clientConns[conn] = struct{}{}
+		if overTCP(conn) {
+			g.clientSockets++
+		}
 	}
+	return true
 }
+
+// overTCP tells the transports apart. QUIC needs no muxer, and its connections
+// share one socket.
+func overTCP(conn network.Conn) bool { return conn.ConnState().StreamMultiplexer != "" }
 
 func (g *gate) disconnected(n network.Network, conn network.Conn) {
 	id := conn.RemotePeer()
@@ -145,6 +166,9 @@ func (g *gate) disconnected(n network.Network, conn network.Conn) {
 	same := func(c network.Conn) bool { return c == conn }
 	g.mu.Lock()
 	defer g.mu.Unlock()
+	if _, kept := g.clientConns[conn]; kept && overTCP(conn) {
+		g.clientSockets--
+	}
 	delete(g.clientConns, conn)
 	g.strangers = slices.DeleteFunc(g.strangers, same)
 	if conns, ok := g.members[id]; ok {

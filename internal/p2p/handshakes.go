@@ -22,6 +22,8 @@ import (
 // libp2p does not report a failed handshake. Its entry stays until it is
 // displaced, which costs nothing but closing it again.
 type handshakes struct {
+	most int
+
 	mu      sync.Mutex
 	pending []handshake // oldest first
 	sources map[netip.Prefix]int
@@ -35,7 +37,9 @@ type handshake struct {
 	began  time.Time
 }
 
-func newHandshakes() *handshakes { return &handshakes{sources: map[netip.Prefix]int{}} }
+func newHandshakes(most int) *handshakes {
+	return &handshakes{most: most, sources: map[netip.Prefix]int{}}
+}
 
 func (h *handshakes) InterceptAccept(addresses network.ConnMultiaddrs) bool {
 	conn, ok := addresses.(io.Closer)
@@ -48,7 +52,7 @@ func (h *handshakes) InterceptAccept(addresses network.ConnMultiaddrs) bool {
 	for len(h.pending) > 0 && now.Sub(h.pending[0].began) > handshakeTimeout {
 		_ = h.remove(0).Close()
 	}
-	if len(h.pending) >= maxHandshakes {
+	if len(h.pending) >= h.most {
 		most := slices.Max(slices.Collect(maps.Values(h.sources)))
 		_ = h.remove(slices.IndexFunc(h.pending, func(p handshake) bool { return h.sources[p.source] == most })).Close()
 	}

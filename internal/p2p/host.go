@@ -74,6 +74,10 @@ func NewMemberHost(ctx context.Context, o MemberOptions) (*Host, error) {
 	if err := h.listen(ctx, o); err != nil {
 		return nil, errors.Join(err, h.Close())
 	}
+	if g.sockets.clients < MaxClients {
+		o.Logger.Warn("the limit on open files leaves room for fewer clients; raise it with \"ulimit -n\", or with LimitNOFILE under systemd",
+			"limit", OpenFileLimit(), "clients", g.sockets.clients, "wanted", filesWanted(len(o.Cluster.Chain.Latest().Members)))
+	}
 	return h, nil
 }
 

@@ -74,7 +74,7 @@ func (s *quicScope) Done() { s.window.Done() }
 // QUIC fixes its limit before it learns the peer's key.
 func (g *gate) admits(s network.Stream) bool {
 	conn := s.Conn()
-	if conn.ConnState().StreamMultiplexer != "" {
+	if overTCP(conn) {
 		return true
 	}
 	most := [...]int{stranger: maxStrangerStreams, client: MaxClientStreams, member: maxMemberStreams}

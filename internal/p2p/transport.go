@@ -29,7 +29,7 @@ var bothSecurities = []protocol.ID{libp2ptls.ID, noise.ID}
 
 // newTransports returns TCP and QUIC, and what to close once they are done with.
 func newTransports(key crypto.PrivKey, g *gate, securities []protocol.ID) ([]transport.Transport, io.Closer, error) {
-	overTCP, err := newTCP(key, g, securities)
+	viaTCP, err := newTCP(key, g, securities)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -49,11 +49,11 @@ func newTransports(key crypto.PrivKey, g *gate, securities []protocol.ID) ([]tra
 	if g != nil {
 		windows = &quicWindows{gate: g}
 	}
-	overQUIC, err := libp2pquic.NewTransport(key, sockets, nil, nil, windows, libp2pquic.WithTLSIdentityOption(timelessCertificate()))
+	viaQUIC, err := libp2pquic.NewTransport(key, sockets, nil, nil, windows, libp2pquic.WithTLSIdentityOption(timelessCertificate()))
 	if err != nil {
 		return nil, nil, errors.Join(err, sockets.Close())
 	}
-	return []transport.Transport{overTCP, overQUIC}, sockets, nil
+	return []transport.Transport{viaTCP, viaQUIC}, sockets, nil
 }
 
 func newTCP(key crypto.PrivKey, g *gate, securities []protocol.ID) (transport.Transport, error) {
