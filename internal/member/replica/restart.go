@@ -109,6 +109,11 @@ func (r *Replica) obeyRestarts() {
 
 	last, limited := r.restart.HaltAt(r.restartView())
 	atLimit := limited && last <= r.core.Decided()
+	// The others may have waived this member, and completed a later restart than the one
+	// that it latched or signed. An epoch has only one, so the member decides up to that.
+	if _, completed := r.records.Restart(r.epochs.Epoch()); completed {
+		atLimit = false
+	}
 	// A newcomer must know of all restarts before it replays the log, or a liar could
 	// show it votes that decide an abandoned instance. The roster that seats it lists them.
 	newcomer := !r.records.EverSeated(r.cfg.Member, r.cfg.Key)

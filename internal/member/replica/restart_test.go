@@ -319,6 +319,24 @@ func TestReplayFromAnEmptyFolderStopsAtARestart(t *testing.T) {
 	c.until("member 3 to catch up", func() bool { return three.epochs.LastRestart() == 2 && three.ordering() })
 }
 
+// Member 3 signed a restart and went away. The others let go of that one, decided
+// further, and restarted without it.
+func TestCompletedRestartOverrulesAnEarlierSignature(t *testing.T) {
+	c := runningRig(t, noJournals)
+	three := c.hosts[3]
+	earlier := roster.Restart{Instance: three.core.Decided(), Checkpoint: three.log.tree.Checkpoint(), Streams: []roster.NewStream{{Member: 1}}}
+	three.records.Pending.Latch = &roster.SignedRestart{Restart: earlier, Signatures: roster.Signatures{3: signer(3)(earlier.Statement([32]byte{}))}}
+	three.saveRecords()
+	c.stop(3)
+	c.mustOrder(1)
+	c.powerCut(1, 2)
+	c.start(1, 2)
+	c.waive(1, 3, 1, 2)
+	c.mustOrder(1)
+	c.start(3)
+	c.until("member 3 to order", func() bool { return three.Status().Epoch == 1 && three.ordering() })
+}
+
 func TestRemovedMemberStaysLinkedUntilItsRemovalIsDecided(t *testing.T) {
 	r := openGullible(t)
 	next := firstRoster()
