@@ -4,7 +4,7 @@ package main
 var memberFaults = []fault{
 	{
 		name: "sign-before-sync", what: "a frame is certified and sent before it is durable",
-		edits: []edit{{"internal/member/signing/signing.go", "case m.draft != nil && m.draft.durable:", "case m.draft != nil:"}},
+		edits: []edit{{"internal/member/signing/signing.go", "case Syncing:", "case Syncing:\nm.busy, e.Sign = true, &Request{After: m.draft.After, Digest: m.draft.Digest}"}},
 		pkg:   "logsim", test: "all", properties: []string{"progress", "no false accusation"},
 	},
 	{
