@@ -39,7 +39,7 @@ func Scenario() sim.Scenario {
 		MinNodes:    1,
 		MaxNodes:    maxNodes,
 		// Three members leave the least slack, and cost a tenth of what seven do.
-		Sizes: []int{3, 4, 3, 5, 3, 7},
+		Sizes: []int{3, 4, 3, 5, 3, 7, 3, 3, 4, 3, 3, 5, 3, 4, 3, 3},
 		Play:  play,
 	}
 }
