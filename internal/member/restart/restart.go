@@ -218,7 +218,9 @@ func (m *Machine) tryLatch(v View, e *Effects) {
 	}
 	waiver, first, followed := m.Waiver(v), true, false
 	for member, p := range m.remaining(v) {
-		if !p.proposes(v.Epoch, m.offered.restart) {
+		// Only a liar proposes a restart and claims to be beyond it. Under a waiver,
+		// review would take its word and release the latch at once.
+		if !p.proposes(v.Epoch, m.offered.restart) || (waiver != nil && p.beyond(m.offered.restart)) {
 			return
 		}
 		committed := p.committed(waiver)

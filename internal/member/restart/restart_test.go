@@ -129,6 +129,14 @@ func TestOvertakenRestartIsNotLatchedAgain(t *testing.T) {
 		is proposing 0 1@256 3@5
 		runs
 	`)
+	play(t, 3, 1, `
+		gap 256
+		admin w1=3
+		from 2 w1=3 durable=1 proposes 0 1@256
+		is proposing 0 1@256
+		from 2 w1=3 proposes 0 1@256
+		is latched 0 1@256
+	`)
 }
 
 func TestSignatureIsNeverTakenBack(t *testing.T) {
