@@ -31,8 +31,8 @@ type intake struct {
 
 // loadAccounts starts from zero if the file is damaged. That only lets a liar waste
 // its limit once more.
-func loadAccounts(folder vfs.FS, cfg Config, out *step.Out) (*waste.Accounts, error) {
-	accounts := waste.New(waste.Config{Limit: cfg.WasteLimit, Window: cfg.Window.Weight})
+func loadAccounts(folder vfs.FS, cfg Config, agreed func(atomicbcast.Topic) bool, out *step.Out) (*waste.Accounts, error) {
+	accounts := waste.New(waste.Config{Limit: cfg.WasteLimit, Window: cfg.Window.Weight, Agreed: agreed})
 	content, err := readSmallFile(folder, waste.File, out)
 	if damage, ok := errors.AsType[*store.DamageError](err); ok {
 		out.Note(step.Warning, "%v; the accounts of waste start again from zero", damage)

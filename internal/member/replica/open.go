@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/pawl-bft/pawl/atomicbcast"
 	"github.com/pawl-bft/pawl/internal/member/barrier"
 	"github.com/pawl-bft/pawl/internal/member/cosign"
 	"github.com/pawl-bft/pawl/internal/member/mending"
@@ -55,7 +56,11 @@ func (r *Replica) recover(report store.Report) (err error) {
 		return fmt.Errorf("read the membership records: %w", err)
 	}
 	r.restart = restart.New(restart.Config{Member: r.cfg.Member, Sign: r.cfg.Sign, Verify: r.cfg.Verify}, r.records.Pending)
-	r.intake.accounts, err = loadAccounts(r.folder, r.cfg, &r.out.Out)
+	agreed := func(t atomicbcast.Topic) bool {
+		_, ok := r.core.Agreed(t)
+		return ok
+	}
+	r.intake.accounts, err = loadAccounts(r.folder, r.cfg, agreed, &r.out.Out)
 	if err != nil {
 		return err
 	}

@@ -19,7 +19,7 @@ func (r *Replica) Submit(b *atomicbcast.Batch) (atomicbcast.Placement, error) {
 	if p := r.core.Lookup(b.BatchHeader); p.Verdict != atomicbcast.Ordered && p.Verdict != atomicbcast.OutOfTurn {
 		return p, nil
 	}
-	if !r.hasStream() || !r.intake.accounts.MayCarry(r.cfg.Member) {
+	if !r.mayCarry() {
 		return atomicbcast.Placement{}, ErrNotOrdering
 	}
 	err := r.core.Submit(b)
@@ -35,6 +35,10 @@ func (r *Replica) hasStream() bool {
 		!r.transfer.Stranded() && r.restart.State(r.restartView()) == restart.Running
 }
 
+// mayCarry reports whether the member takes batches. One that is in debt takes none, so
+// that it is never overdrawn.
+func (r *Replica) mayCarry() bool { return r.hasStream() && r.intake.accounts.MayCarry(r.cfg.Member) }
+
 // Barrier asks for a barrier to be ordered. Once Effects.Barrier has reached the
 // ticket, the log holds everything that was acknowledged before this call.
 func (r *Replica) Barrier() (ticket uint64, err error) {
@@ -45,7 +49,7 @@ func (r *Replica) Barrier() (ticket uint64, err error) {
 }
 
 func (r *Replica) stepBarrier() {
-	if !r.barrier.Due() || !r.hasStream() || !r.intake.accounts.MayCarry(r.cfg.Member) {
+	if !r.barrier.Due() || !r.mayCarry() {
 		return
 	}
 	// A full queue empties with the next frame, which brings another step.

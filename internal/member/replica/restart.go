@@ -132,7 +132,7 @@ func (r *Replica) carryRejoin(peer int, encoded []byte) {
 	if err != nil || b.Kind != atomicbcast.Change || !r.decoder.authentic([]*atomicbcast.Batch{b})[0] {
 		return
 	}
-	if !r.hasStream() || r.core.Lookup(b.BatchHeader).Verdict != atomicbcast.Ordered {
+	if !r.mayCarry() || r.core.Lookup(b.BatchHeader).Verdict != atomicbcast.Ordered {
 		return
 	}
 	entries, _ := atomicbcast.BatchEntries(encoded) // It has just parsed.

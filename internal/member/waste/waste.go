@@ -47,19 +47,22 @@ const (
 	agreementCredit = 64 << 10
 )
 
-// Config holds the limits. A zero field stands for its default.
+// Config holds the limits. A zero limit stands for its default.
 type Config struct {
 	// Limit bounds an account.
 	Limit int
 	// Window is the weight of batches that a stream may have unordered. The votes and
 	// motions of unordered frames may take two thirds as much.
 	Window int
+	// Agreed reports whether a named agreement has been decided.
+	Agreed func(atomicbcast.Topic) bool
 }
 
 // Accounts holds one member's accounts of all members, itself included. It is
 // deterministic, and not safe for concurrent use.
 type Accounts struct {
 	limit, controlLimit int
+	agreed              func(atomicbcast.Topic) bool
 	members             map[int]*account
 	// asOf is the last instance whose frames are in the debts.
 	asOf uint64
@@ -85,13 +88,13 @@ type frame struct {
 	position uint64
 	// control counts the bytes that are not batches.
 	cost, control int
-	// work is set if the frame can start an instance.
+	// work is set if its sender answers for an instance that the frame starts.
 	work bool
 }
 
 // New returns accounts that all stand at zero.
 func New(cfg Config) *Accounts {
-	return &Accounts{limit: cmp.Or(cfg.Limit, Limit), controlLimit: cmp.Or(cfg.Window, limit.WindowWeight) / 3 * 2, members: map[int]*account{}}
+	return &Accounts{limit: cmp.Or(cfg.Limit, Limit), controlLimit: cmp.Or(cfg.Window, limit.WindowWeight) / 3 * 2, agreed: cfg.Agreed, members: map[int]*account{}}
 }
 
 // Reread reports that all frames beyond the last cut are about to be taken again.
@@ -121,7 +124,10 @@ func (a *Accounts) Forget(member int, instance uint64) {
 func (a *Accounts) Took(member int, v atomicbcast.Frame) {
 	p, acc := v.Frame().Payload, a.members[member]
 	batches := p.Batches()
-	f := frame{position: v.Frame().Position, cost: len(p.Bytes()) + frameCost, control: len(p.Bytes()), work: len(batches)+len(p.Motions()) > 0}
+	f := frame{position: v.Frame().Position, cost: len(p.Bytes()) + frameCost, control: len(p.Bytes())}
+	// Motions in an undecided agreement are held against nobody. A correct member must
+	// repeat its own in each new epoch, and the windows bound a liar's.
+	f.work = len(batches) > 0 || slices.ContainsFunc(p.Motions(), func(m atomicbcast.Motion) bool { return a.agreed(m.Topic) })
 	for _, b := range batches {
 		f.control -= len(b.Bytes())
 	}

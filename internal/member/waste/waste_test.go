@@ -275,3 +275,15 @@ func FuzzLoad(f *testing.F) {
 		}
 	})
 }
+
+func TestOnlyMotionsInADecidedAgreementPayForAnEmptyInstance(t *testing.T) {
+	r := newRun(Config{Limit: testLimit, Agreed: func(topic atomicbcast.Topic) bool { return topic.Name == "decided" }})
+	for member, name := range map[int]string{2: "open", 3: "decided"} {
+		motion := atomicbcast.Motion{Topic: atomicbcast.Topic{Protocol: atomicbcast.MR, Name: name}}
+		r.take(member, atomicbcast.NewPayload(nil, []atomicbcast.Motion{motion}, nil))
+	}
+	r.decide(atomicbcast.Decision{})
+	if debts := r.debts(); debts[1] != 0 || debts[2] < 5*kib {
+		t.Errorf("the debts are %v, want none but member 3's", debts)
+	}
+}
