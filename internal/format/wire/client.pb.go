@@ -38,6 +38,8 @@ const (
 	Refusal_PRUNED           Refusal_Reason = 6
 	Refusal_RESULT_GONE      Refusal_Reason = 7
 	Refusal_RESULT_TOO_LARGE Refusal_Reason = 8
+	// The first release takes this for UNAVAILABLE.
+	Refusal_DISK_FULL Refusal_Reason = 9
 )
 
 // Enum value maps for Refusal_Reason.
@@ -52,6 +54,7 @@ var (
 		6: "PRUNED",
 		7: "RESULT_GONE",
 		8: "RESULT_TOO_LARGE",
+		9: "DISK_FULL",
 	}
 	Refusal_Reason_value = map[string]int32{
 		"UNAVAILABLE":      0,
@@ -63,6 +66,7 @@ var (
 		"PRUNED":           6,
 		"RESULT_GONE":      7,
 		"RESULT_TOO_LARGE": 8,
+		"DISK_FULL":        9,
 	}
 )
 
@@ -107,6 +111,7 @@ type ClientRequest struct {
 	//	*ClientRequest_Agree
 	//	*ClientRequest_Handover
 	//	*ClientRequest_Waive
+	//	*ClientRequest_Support
 	Call          isClientRequest_Call `protobuf_oneof:"call"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -239,6 +244,15 @@ func (x *ClientRequest) GetWaive() *WaiveRequest {
 	return nil
 }
 
+func (x *ClientRequest) GetSupport() *SupportRequest {
+	if x != nil {
+		if x, ok := x.Call.(*ClientRequest_Support); ok {
+			return x.Support
+		}
+	}
+	return nil
+}
+
 type isClientRequest_Call interface {
 	isClientRequest_Call()
 }
@@ -283,6 +297,10 @@ type ClientRequest_Waive struct {
 	Waive *WaiveRequest `protobuf:"bytes,10,opt,name=waive,proto3,oneof"`
 }
 
+type ClientRequest_Support struct {
+	Support *SupportRequest `protobuf:"bytes,20,opt,name=support,proto3,oneof"`
+}
+
 func (*ClientRequest_Submit) isClientRequest_Call() {}
 
 func (*ClientRequest_Head) isClientRequest_Call() {}
@@ -303,6 +321,8 @@ func (*ClientRequest_Handover) isClientRequest_Call() {}
 
 func (*ClientRequest_Waive) isClientRequest_Call() {}
 
+func (*ClientRequest_Support) isClientRequest_Call() {}
+
 // A response with no answer is a heartbeat: the member is still at work.
 type ClientResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -319,6 +339,7 @@ type ClientResponse struct {
 	//	*ClientResponse_Agree
 	//	*ClientResponse_Handover
 	//	*ClientResponse_Waive
+	//	*ClientResponse_Support
 	Answer isClientResponse_Answer `protobuf_oneof:"answer"`
 	// The newest roster that the member can prove. A client that knows an older one
 	// fetches the handovers before it judges the answer.
@@ -463,6 +484,15 @@ func (x *ClientResponse) GetWaive() *WaiveResponse {
 	return nil
 }
 
+func (x *ClientResponse) GetSupport() *SupportResponse {
+	if x != nil {
+		if x, ok := x.Answer.(*ClientResponse_Support); ok {
+			return x.Support
+		}
+	}
+	return nil
+}
+
 func (x *ClientResponse) GetRosterVersion() uint64 {
 	if x != nil {
 		return x.RosterVersion
@@ -518,6 +548,10 @@ type ClientResponse_Waive struct {
 	Waive *WaiveResponse `protobuf:"bytes,11,opt,name=waive,proto3,oneof"`
 }
 
+type ClientResponse_Support struct {
+	Support *SupportResponse `protobuf:"bytes,20,opt,name=support,proto3,oneof"`
+}
+
 func (*ClientResponse_Refusal) isClientResponse_Answer() {}
 
 func (*ClientResponse_Submit) isClientResponse_Answer() {}
@@ -539,6 +573,8 @@ func (*ClientResponse_Agree) isClientResponse_Answer() {}
 func (*ClientResponse_Handover) isClientResponse_Answer() {}
 
 func (*ClientResponse_Waive) isClientResponse_Answer() {}
+
+func (*ClientResponse_Support) isClientResponse_Answer() {}
 
 // A refusal ends its stream.
 type Refusal struct {
@@ -1303,7 +1339,11 @@ type StatusResponse struct {
 	// The admins' waiver that the member holds for its epoch, if any.
 	Waiver []byte `protobuf:"bytes,15,opt,name=waiver,proto3" json:"waiver,omitempty"`
 	// Set while it decides nothing, because it has agreed to a restart.
-	Halted        bool `protobuf:"varint,16,opt,name=halted,proto3" json:"halted,omitempty"`
+	Halted bool `protobuf:"varint,16,opt,name=halted,proto3" json:"halted,omitempty"`
+	// The features that its program supports, and those that are on in its state. The
+	// first release sends neither.
+	Features      []string `protobuf:"bytes,24,rep,name=features,proto3" json:"features,omitempty"`
+	FeaturesOn    []string `protobuf:"bytes,25,rep,name=features_on,json=featuresOn,proto3" json:"features_on,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1448,6 +1488,20 @@ func (x *StatusResponse) GetHalted() bool {
 		return x.Halted
 	}
 	return false
+}
+
+func (x *StatusResponse) GetFeatures() []string {
+	if x != nil {
+		return x.Features
+	}
+	return nil
+}
+
+func (x *StatusResponse) GetFeaturesOn() []string {
+	if x != nil {
+		return x.FeaturesOn
+	}
+	return nil
 }
 
 // Only the operator key, which derives from the member's node key, may ask.
@@ -1718,6 +1772,97 @@ func (*WaiveResponse) Descriptor() ([]byte, []int) {
 	return file_internal_format_wire_client_proto_rawDescGZIP(), []int{22}
 }
 
+// Asks the member to sign that it supports the features of a switch. From then on it
+// runs only builds that do, until the roster changes. The first release refuses this.
+type SupportRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The switch, approved by enough admins.
+	Change        []byte `protobuf:"bytes,1,opt,name=change,proto3" json:"change,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SupportRequest) Reset() {
+	*x = SupportRequest{}
+	mi := &file_internal_format_wire_client_proto_msgTypes[23]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SupportRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SupportRequest) ProtoMessage() {}
+
+func (x *SupportRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_format_wire_client_proto_msgTypes[23]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SupportRequest.ProtoReflect.Descriptor instead.
+func (*SupportRequest) Descriptor() ([]byte, []int) {
+	return file_internal_format_wire_client_proto_rawDescGZIP(), []int{23}
+}
+
+func (x *SupportRequest) GetChange() []byte {
+	if x != nil {
+		return x.Change
+	}
+	return nil
+}
+
+type SupportResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Signature     []byte                 `protobuf:"bytes,1,opt,name=signature,proto3" json:"signature,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SupportResponse) Reset() {
+	*x = SupportResponse{}
+	mi := &file_internal_format_wire_client_proto_msgTypes[24]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SupportResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SupportResponse) ProtoMessage() {}
+
+func (x *SupportResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_format_wire_client_proto_msgTypes[24]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SupportResponse.ProtoReflect.Descriptor instead.
+func (*SupportResponse) Descriptor() ([]byte, []int) {
+	return file_internal_format_wire_client_proto_rawDescGZIP(), []int{24}
+}
+
+func (x *SupportResponse) GetSignature() []byte {
+	if x != nil {
+		return x.Signature
+	}
+	return nil
+}
+
 type SubmitResponse_Placement struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The batch's sequence in its session.
@@ -1732,7 +1877,7 @@ type SubmitResponse_Placement struct {
 
 func (x *SubmitResponse_Placement) Reset() {
 	*x = SubmitResponse_Placement{}
-	mi := &file_internal_format_wire_client_proto_msgTypes[23]
+	mi := &file_internal_format_wire_client_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1744,7 +1889,7 @@ func (x *SubmitResponse_Placement) String() string {
 func (*SubmitResponse_Placement) ProtoMessage() {}
 
 func (x *SubmitResponse_Placement) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_format_wire_client_proto_msgTypes[23]
+	mi := &file_internal_format_wire_client_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1792,7 +1937,7 @@ type StatusResponse_Gap struct {
 
 func (x *StatusResponse_Gap) Reset() {
 	*x = StatusResponse_Gap{}
-	mi := &file_internal_format_wire_client_proto_msgTypes[24]
+	mi := &file_internal_format_wire_client_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1804,7 +1949,7 @@ func (x *StatusResponse_Gap) String() string {
 func (*StatusResponse_Gap) ProtoMessage() {}
 
 func (x *StatusResponse_Gap) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_format_wire_client_proto_msgTypes[24]
+	mi := &file_internal_format_wire_client_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1838,7 +1983,7 @@ var File_internal_format_wire_client_proto protoreflect.FileDescriptor
 
 const file_internal_format_wire_client_proto_rawDesc = "" +
 	"\n" +
-	"!internal/format/wire/client.proto\x12\x0epawl.client.v1\"\xd7\x04\n" +
+	"!internal/format/wire/client.proto\x12\x0epawl.client.v1\"\x93\x05\n" +
 	"\rClientRequest\x127\n" +
 	"\x06submit\x18\x01 \x01(\v2\x1d.pawl.client.v1.SubmitRequestH\x00R\x06submit\x121\n" +
 	"\x04head\x18\x02 \x01(\v2\x1b.pawl.client.v1.HeadRequestH\x00R\x04head\x121\n" +
@@ -1850,8 +1995,9 @@ const file_internal_format_wire_client_proto_rawDesc = "" +
 	"\x05agree\x18\b \x01(\v2\x1c.pawl.client.v1.AgreeRequestH\x00R\x05agree\x12=\n" +
 	"\bhandover\x18\t \x01(\v2\x1f.pawl.client.v1.HandoverRequestH\x00R\bhandover\x124\n" +
 	"\x05waive\x18\n" +
-	" \x01(\v2\x1c.pawl.client.v1.WaiveRequestH\x00R\x05waiveB\x06\n" +
-	"\x04call\"\xc0\x05\n" +
+	" \x01(\v2\x1c.pawl.client.v1.WaiveRequestH\x00R\x05waive\x12:\n" +
+	"\asupport\x18\x14 \x01(\v2\x1e.pawl.client.v1.SupportRequestH\x00R\asupportB\x06\n" +
+	"\x04call\"\xfd\x05\n" +
 	"\x0eClientResponse\x123\n" +
 	"\arefusal\x18\x01 \x01(\v2\x17.pawl.client.v1.RefusalH\x00R\arefusal\x128\n" +
 	"\x06submit\x18\x02 \x01(\v2\x1e.pawl.client.v1.SubmitResponseH\x00R\x06submit\x122\n" +
@@ -1864,14 +2010,15 @@ const file_internal_format_wire_client_proto_rawDesc = "" +
 	"\x05agree\x18\t \x01(\v2\x1d.pawl.client.v1.AgreeResponseH\x00R\x05agree\x12>\n" +
 	"\bhandover\x18\n" +
 	" \x01(\v2 .pawl.client.v1.HandoverResponseH\x00R\bhandover\x125\n" +
-	"\x05waive\x18\v \x01(\v2\x1d.pawl.client.v1.WaiveResponseH\x00R\x05waive\x12%\n" +
+	"\x05waive\x18\v \x01(\v2\x1d.pawl.client.v1.WaiveResponseH\x00R\x05waive\x12;\n" +
+	"\asupport\x18\x14 \x01(\v2\x1f.pawl.client.v1.SupportResponseH\x00R\asupport\x12%\n" +
 	"\x0eroster_version\x18\x0f \x01(\x04R\rrosterVersionB\b\n" +
-	"\x06answer\"\x9d\x02\n" +
+	"\x06answer\"\xac\x02\n" +
 	"\aRefusal\x126\n" +
 	"\x06reason\x18\x01 \x01(\x0e2\x1e.pawl.client.v1.Refusal.ReasonR\x06reason\x12\x16\n" +
 	"\x06detail\x18\x02 \x01(\tR\x06detail\x12\x1f\n" +
 	"\vfirst_index\x18\x03 \x01(\x04R\n" +
-	"firstIndex\"\xa0\x01\n" +
+	"firstIndex\"\xaf\x01\n" +
 	"\x06Reason\x12\x0f\n" +
 	"\vUNAVAILABLE\x10\x00\x12\v\n" +
 	"\aINVALID\x10\x01\x12\x0f\n" +
@@ -1883,7 +2030,8 @@ const file_internal_format_wire_client_proto_rawDesc = "" +
 	"\n" +
 	"\x06PRUNED\x10\x06\x12\x0f\n" +
 	"\vRESULT_GONE\x10\a\x12\x14\n" +
-	"\x10RESULT_TOO_LARGE\x10\b\"\x0f\n" +
+	"\x10RESULT_TOO_LARGE\x10\b\x12\r\n" +
+	"\tDISK_FULL\x10\t\"\x0f\n" +
 	"\rSubmitRequest\"\xf1\x01\n" +
 	"\x0eSubmitResponse\x12\x1e\n" +
 	"\n" +
@@ -1936,7 +2084,7 @@ const file_internal_format_wire_client_proto_rawDesc = "" +
 	"\bsequence\x18\x03 \x01(\x04R\bsequence\x12\x14\n" +
 	"\x05index\x18\x04 \x01(\x04R\x05index\"\x10\n" +
 	"\x0eResultResponse\"\x0f\n" +
-	"\rStatusRequest\"\x83\x04\n" +
+	"\rStatusRequest\"\xc0\x04\n" +
 	"\x0eStatusResponse\x12\x14\n" +
 	"\x05state\x18\x01 \x01(\tR\x05state\x12\x16\n" +
 	"\x06reason\x18\x02 \x01(\tR\x06reason\x12\x12\n" +
@@ -1955,7 +2103,10 @@ const file_internal_format_wire_client_proto_rawDesc = "" +
 	"\x06stream\x18\r \x01(\rR\x06stream\x124\n" +
 	"\x03gap\x18\x0e \x01(\v2\".pawl.client.v1.StatusResponse.GapR\x03gap\x12\x16\n" +
 	"\x06waiver\x18\x0f \x01(\fR\x06waiver\x12\x16\n" +
-	"\x06halted\x18\x10 \x01(\bR\x06halted\x1a/\n" +
+	"\x06halted\x18\x10 \x01(\bR\x06halted\x12\x1a\n" +
+	"\bfeatures\x18\x18 \x03(\tR\bfeatures\x12\x1f\n" +
+	"\vfeatures_on\x18\x19 \x03(\tR\n" +
+	"featuresOn\x1a/\n" +
 	"\x03Gap\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x18\n" +
 	"\ajournal\x18\x02 \x01(\fR\ajournal\"T\n" +
@@ -1970,7 +2121,11 @@ const file_internal_format_wire_client_proto_rawDesc = "" +
 	"\x10HandoverResponse\"&\n" +
 	"\fWaiveRequest\x12\x16\n" +
 	"\x06change\x18\x01 \x01(\fR\x06change\"\x0f\n" +
-	"\rWaiveResponseB/Z-github.com/pawl-bft/pawl/internal/format/wireb\x06proto3"
+	"\rWaiveResponse\"(\n" +
+	"\x0eSupportRequest\x12\x16\n" +
+	"\x06change\x18\x01 \x01(\fR\x06change\"/\n" +
+	"\x0fSupportResponse\x12\x1c\n" +
+	"\tsignature\x18\x01 \x01(\fR\tsignatureB/Z-github.com/pawl-bft/pawl/internal/format/wireb\x06proto3"
 
 var (
 	file_internal_format_wire_client_proto_rawDescOnce sync.Once
@@ -1985,7 +2140,7 @@ func file_internal_format_wire_client_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_format_wire_client_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_internal_format_wire_client_proto_msgTypes = make([]protoimpl.MessageInfo, 25)
+var file_internal_format_wire_client_proto_msgTypes = make([]protoimpl.MessageInfo, 27)
 var file_internal_format_wire_client_proto_goTypes = []any{
 	(Refusal_Reason)(0),              // 0: pawl.client.v1.Refusal.Reason
 	(*ClientRequest)(nil),            // 1: pawl.client.v1.ClientRequest
@@ -2011,8 +2166,10 @@ var file_internal_format_wire_client_proto_goTypes = []any{
 	(*HandoverResponse)(nil),         // 21: pawl.client.v1.HandoverResponse
 	(*WaiveRequest)(nil),             // 22: pawl.client.v1.WaiveRequest
 	(*WaiveResponse)(nil),            // 23: pawl.client.v1.WaiveResponse
-	(*SubmitResponse_Placement)(nil), // 24: pawl.client.v1.SubmitResponse.Placement
-	(*StatusResponse_Gap)(nil),       // 25: pawl.client.v1.StatusResponse.Gap
+	(*SupportRequest)(nil),           // 24: pawl.client.v1.SupportRequest
+	(*SupportResponse)(nil),          // 25: pawl.client.v1.SupportResponse
+	(*SubmitResponse_Placement)(nil), // 26: pawl.client.v1.SubmitResponse.Placement
+	(*StatusResponse_Gap)(nil),       // 27: pawl.client.v1.StatusResponse.Gap
 }
 var file_internal_format_wire_client_proto_depIdxs = []int32{
 	4,  // 0: pawl.client.v1.ClientRequest.submit:type_name -> pawl.client.v1.SubmitRequest
@@ -2025,25 +2182,27 @@ var file_internal_format_wire_client_proto_depIdxs = []int32{
 	18, // 7: pawl.client.v1.ClientRequest.agree:type_name -> pawl.client.v1.AgreeRequest
 	20, // 8: pawl.client.v1.ClientRequest.handover:type_name -> pawl.client.v1.HandoverRequest
 	22, // 9: pawl.client.v1.ClientRequest.waive:type_name -> pawl.client.v1.WaiveRequest
-	3,  // 10: pawl.client.v1.ClientResponse.refusal:type_name -> pawl.client.v1.Refusal
-	5,  // 11: pawl.client.v1.ClientResponse.submit:type_name -> pawl.client.v1.SubmitResponse
-	7,  // 12: pawl.client.v1.ClientResponse.head:type_name -> pawl.client.v1.HeadResponse
-	9,  // 13: pawl.client.v1.ClientResponse.read:type_name -> pawl.client.v1.ReadResponse
-	11, // 14: pawl.client.v1.ClientResponse.receipt:type_name -> pawl.client.v1.ReceiptResponse
-	13, // 15: pawl.client.v1.ClientResponse.consistency:type_name -> pawl.client.v1.ConsistencyResponse
-	15, // 16: pawl.client.v1.ClientResponse.result:type_name -> pawl.client.v1.ResultResponse
-	17, // 17: pawl.client.v1.ClientResponse.status:type_name -> pawl.client.v1.StatusResponse
-	19, // 18: pawl.client.v1.ClientResponse.agree:type_name -> pawl.client.v1.AgreeResponse
-	21, // 19: pawl.client.v1.ClientResponse.handover:type_name -> pawl.client.v1.HandoverResponse
-	23, // 20: pawl.client.v1.ClientResponse.waive:type_name -> pawl.client.v1.WaiveResponse
-	0,  // 21: pawl.client.v1.Refusal.reason:type_name -> pawl.client.v1.Refusal.Reason
-	24, // 22: pawl.client.v1.SubmitResponse.placements:type_name -> pawl.client.v1.SubmitResponse.Placement
-	25, // 23: pawl.client.v1.StatusResponse.gap:type_name -> pawl.client.v1.StatusResponse.Gap
-	24, // [24:24] is the sub-list for method output_type
-	24, // [24:24] is the sub-list for method input_type
-	24, // [24:24] is the sub-list for extension type_name
-	24, // [24:24] is the sub-list for extension extendee
-	0,  // [0:24] is the sub-list for field type_name
+	24, // 10: pawl.client.v1.ClientRequest.support:type_name -> pawl.client.v1.SupportRequest
+	3,  // 11: pawl.client.v1.ClientResponse.refusal:type_name -> pawl.client.v1.Refusal
+	5,  // 12: pawl.client.v1.ClientResponse.submit:type_name -> pawl.client.v1.SubmitResponse
+	7,  // 13: pawl.client.v1.ClientResponse.head:type_name -> pawl.client.v1.HeadResponse
+	9,  // 14: pawl.client.v1.ClientResponse.read:type_name -> pawl.client.v1.ReadResponse
+	11, // 15: pawl.client.v1.ClientResponse.receipt:type_name -> pawl.client.v1.ReceiptResponse
+	13, // 16: pawl.client.v1.ClientResponse.consistency:type_name -> pawl.client.v1.ConsistencyResponse
+	15, // 17: pawl.client.v1.ClientResponse.result:type_name -> pawl.client.v1.ResultResponse
+	17, // 18: pawl.client.v1.ClientResponse.status:type_name -> pawl.client.v1.StatusResponse
+	19, // 19: pawl.client.v1.ClientResponse.agree:type_name -> pawl.client.v1.AgreeResponse
+	21, // 20: pawl.client.v1.ClientResponse.handover:type_name -> pawl.client.v1.HandoverResponse
+	23, // 21: pawl.client.v1.ClientResponse.waive:type_name -> pawl.client.v1.WaiveResponse
+	25, // 22: pawl.client.v1.ClientResponse.support:type_name -> pawl.client.v1.SupportResponse
+	0,  // 23: pawl.client.v1.Refusal.reason:type_name -> pawl.client.v1.Refusal.Reason
+	26, // 24: pawl.client.v1.SubmitResponse.placements:type_name -> pawl.client.v1.SubmitResponse.Placement
+	27, // 25: pawl.client.v1.StatusResponse.gap:type_name -> pawl.client.v1.StatusResponse.Gap
+	26, // [26:26] is the sub-list for method output_type
+	26, // [26:26] is the sub-list for method input_type
+	26, // [26:26] is the sub-list for extension type_name
+	26, // [26:26] is the sub-list for extension extendee
+	0,  // [0:26] is the sub-list for field type_name
 }
 
 func init() { file_internal_format_wire_client_proto_init() }
@@ -2062,6 +2221,7 @@ func file_internal_format_wire_client_proto_init() {
 		(*ClientRequest_Agree)(nil),
 		(*ClientRequest_Handover)(nil),
 		(*ClientRequest_Waive)(nil),
+		(*ClientRequest_Support)(nil),
 	}
 	file_internal_format_wire_client_proto_msgTypes[1].OneofWrappers = []any{
 		(*ClientResponse_Refusal)(nil),
@@ -2075,6 +2235,7 @@ func file_internal_format_wire_client_proto_init() {
 		(*ClientResponse_Agree)(nil),
 		(*ClientResponse_Handover)(nil),
 		(*ClientResponse_Waive)(nil),
+		(*ClientResponse_Support)(nil),
 	}
 	file_internal_format_wire_client_proto_msgTypes[8].OneofWrappers = []any{}
 	type x struct{}
@@ -2083,7 +2244,7 @@ func file_internal_format_wire_client_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_format_wire_client_proto_rawDesc), len(file_internal_format_wire_client_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   25,
+			NumMessages:   27,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -442,7 +442,9 @@ type Report struct {
 	// release does not send it.
 	Durable *uint64 `protobuf:"varint,12,opt,name=durable,proto3,oneof" json:"durable,omitempty"`
 	// The epoch that its latest restart began, or 0. It comes with durable.
-	LastRestart   uint64 `protobuf:"varint,13,opt,name=last_restart,json=lastRestart,proto3" json:"last_restart,omitempty"`
+	LastRestart uint64 `protobuf:"varint,13,opt,name=last_restart,json=lastRestart,proto3" json:"last_restart,omitempty"`
+	// Set while it takes no messages from clients, for want of room.
+	DiskFull      bool `protobuf:"varint,14,opt,name=disk_full,json=diskFull,proto3" json:"disk_full,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -566,6 +568,13 @@ func (x *Report) GetLastRestart() uint64 {
 		return x.LastRestart
 	}
 	return 0
+}
+
+func (x *Report) GetDiskFull() bool {
+	if x != nil {
+		return x.DiskFull
+	}
+	return false
 }
 
 type Holding struct {
@@ -990,7 +999,7 @@ const file_internal_format_wire_member_proto_rawDesc = "" +
 	"\x06stream\x18\x01 \x01(\rR\x06stream\x12\x14\n" +
 	"\x05first\x18\x02 \x01(\x04R\x05first\x12\x12\n" +
 	"\x04mend\x18\x03 \x01(\bR\x04mend\x12\x14\n" +
-	"\x05count\x18\x04 \x01(\rR\x05count\"\x84\x04\n" +
+	"\x05count\x18\x04 \x01(\rR\x05count\"\xa1\x04\n" +
 	"\x06Report\x123\n" +
 	"\bholdings\x18\x01 \x03(\v2\x17.pawl.member.v1.HoldingR\bholdings\x12\x14\n" +
 	"\x05epoch\x18\x02 \x01(\x04R\x05epoch\x12\x18\n" +
@@ -1007,7 +1016,8 @@ const file_internal_format_wire_member_proto_rawDesc = "" +
 	" \x01(\v2\x19.pawl.member.v1.SignatureR\bhandover\x124\n" +
 	"\bblackout\x18\v \x01(\v2\x18.pawl.member.v1.BlackoutR\bblackout\x12\x1d\n" +
 	"\adurable\x18\f \x01(\x04H\x00R\adurable\x88\x01\x01\x12!\n" +
-	"\flast_restart\x18\r \x01(\x04R\vlastRestartB\n" +
+	"\flast_restart\x18\r \x01(\x04R\vlastRestart\x12\x1b\n" +
+	"\tdisk_full\x18\x0e \x01(\bR\bdiskFullB\n" +
 	"\n" +
 	"\b_durable\"M\n" +
 	"\aHolding\x12\x16\n" +
