@@ -28,7 +28,7 @@ func Open(fs vfs.FS, o Options) (*Store, Report, error) {
 		return nil, Report{}, err
 	}
 	r := &recovery{folder: d, options: o}
-	err = inOrder(r.list, r.openMeta, r.finishInterrupted, r.chooseSnapshot, r.repairSnapshots, r.replay, r.repairLog, r.repairStreams)
+	err = inOrder(r.list, r.openMeta, r.finishInterrupted, d.Anchor, r.chooseSnapshot, r.repairSnapshots, r.replay, r.repairLog, r.repairStreams)
 	if err != nil {
 		return nil, Report{}, errors.Join(err, d.Close())
 	}

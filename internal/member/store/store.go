@@ -56,6 +56,11 @@ func (s *Store) Err() error { return s.folder.Err() }
 // returned when it was called. The writer goes on meanwhile.
 func (s *Store) Sync() error { return s.log.Sync() }
 
+// InPlace fails with vfs.ErrDisplaced, and stops writes, if a start would not find the
+// folder, its meta file or the segment that is being written. Sync checks the same, so
+// this is for a writer that is idle, or wants the cause of another failure.
+func (s *Store) InPlace() error { return s.folder.Fail(s.log.InPlace()) }
+
 // syncAll makes durable all that an inventory, once taken, refers to.
 func (s *Store) syncAll() error { return inOrder(s.log.Sync, s.indexes.Sync, s.folder.SyncDir) }
 

@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"sync/atomic"
 
 	"github.com/gofrs/flock"
 )
@@ -14,6 +15,8 @@ import (
 type dir struct {
 	path string
 	mode int
+	// locked is the folder that the path led to, for as long as it is locked.
+	locked atomic.Pointer[place]
 }
 
 // Dir returns the folder at path, which it creates durably, with any missing
@@ -22,7 +25,7 @@ func Dir(path string) (FS, error) {
 	if err := makeDir(filepath.Clean(path)); err != nil {
 		return nil, fmt.Errorf("create the data folder: %w", err)
 	}
-	return dir{path, os.O_RDWR}, nil
+	return &dir{path: path, mode: os.O_RDWR}, nil
 }
 
 // ReadOnlyDir returns the folder at path, which must exist, for reading only.
@@ -30,7 +33,7 @@ func ReadOnlyDir(path string) (FS, error) {
 	if err := isDir(path); err != nil {
 		return nil, fmt.Errorf("open the data folder: %w", err)
 	}
-	return dir{path, os.O_RDONLY}, nil
+	return &dir{path: path, mode: os.O_RDONLY}, nil
 }
 
 func isDir(path string) error {
@@ -52,48 +55,69 @@ func makeDir(path string) error {
 	if err := os.Mkdir(path, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
 		return err
 	}
-	return dir{path: parent}.SyncDir()
+	return (&dir{path: parent}).SyncDir()
 }
 
-func (d dir) Open(name string) (File, error) { return d.open(name, d.mode) }
+// inPlace comes before each call by path. Once the path leads to another folder, such
+// as a volume that was mounted late, that one must be neither read nor changed.
+func (d *dir) inPlace() error {
+	if locked := d.locked.Load(); locked != nil {
+		return locked.check()
+	}
+	return nil
+}
 
-func (d dir) Create(name string) (File, error) {
+func (d *dir) Open(name string) (File, error) {
+	if err := d.inPlace(); err != nil {
+		return nil, err
+	}
+	return d.open(name, d.mode)
+}
+
+func (d *dir) Create(name string) (File, error) {
 	if err := d.mayChange(name); err != nil {
 		return nil, err
 	}
 	return d.open(name, d.mode|os.O_CREATE)
 }
 
-func (d dir) open(name string, flag int) (File, error) {
+func (d *dir) open(name string, flag int) (File, error) {
 	f, err := os.OpenFile(filepath.Join(d.path, name), flag, 0o600)
 	if err != nil {
 		return nil, err
 	}
-	return osFile{f}, nil
+	info, err := f.Stat()
+	if err != nil {
+		return nil, errors.Join(err, f.Close())
+	}
+	return osFile{f, place{f.Name(), info}}, nil
 }
 
-func (d dir) Rename(from, to string) error {
+func (d *dir) Rename(from, to string) error {
 	if err := d.mayChange(from); err != nil {
 		return err
 	}
 	return os.Rename(filepath.Join(d.path, from), filepath.Join(d.path, to))
 }
 
-func (d dir) Remove(name string) error {
+func (d *dir) Remove(name string) error {
 	if err := d.mayChange(name); err != nil {
 		return err
 	}
 	return os.Remove(filepath.Join(d.path, name))
 }
 
-func (d dir) mayChange(name string) error {
+func (d *dir) mayChange(name string) error {
 	if d.mode == os.O_RDONLY {
 		return &fs.PathError{Op: "change", Path: filepath.Join(d.path, name), Err: fs.ErrPermission}
 	}
-	return nil
+	return d.inPlace()
 }
 
-func (d dir) List() ([]string, error) {
+func (d *dir) List() ([]string, error) {
+	if err := d.inPlace(); err != nil {
+		return nil, err
+	}
 	entries, err := os.ReadDir(d.path)
 	if err != nil {
 		return nil, err
@@ -107,7 +131,10 @@ func (d dir) List() ([]string, error) {
 	return names, nil
 }
 
-func (d dir) SyncDir() error {
+func (d *dir) SyncDir() error {
+	if err := d.inPlace(); err != nil {
+		return err
+	}
 	f, err := os.Open(d.path)
 	if err != nil {
 		return err
@@ -117,7 +144,7 @@ func (d dir) SyncDir() error {
 
 // Lock locks the folder itself: a lock file could be deleted under a running
 // node, and could not be made on a full or read-only disk.
-func (d dir) Lock() (io.Closer, error) {
+func (d *dir) Lock() (io.Closer, error) {
 	lock := flock.New(d.path, flock.SetFlag(os.O_RDONLY))
 	held, err := lock.TryLock()
 	if err != nil {
@@ -126,10 +153,30 @@ func (d dir) Lock() (io.Closer, error) {
 	if !held {
 		return nil, fmt.Errorf("%q: %w", d.path, ErrLocked)
 	}
-	return lock, nil
+	info, err := os.Stat(d.path)
+	if err != nil {
+		return nil, errors.Join(err, lock.Close())
+	}
+	locked := &place{d.path, info}
+	d.locked.Store(locked)
+	return dirLock{lock, d, locked}, nil
 }
 
-type osFile struct{ *os.File }
+type dirLock struct {
+	flock  *flock.Flock
+	dir    *dir
+	locked *place
+}
+
+func (l dirLock) Close() error {
+	l.dir.locked.CompareAndSwap(l.locked, nil)
+	return l.flock.Close()
+}
+
+type osFile struct {
+	*os.File
+	place place
+}
 
 func (f osFile) Size() (int64, error) {
 	info, err := f.Stat()

@@ -19,6 +19,7 @@ type Folder struct {
 	lock     io.Closer
 	readOnly bool
 	cache    cache
+	anchor   anchor
 	temps    atomic.Uint64
 }
 
@@ -48,6 +49,7 @@ func (d *Folder) ReadOnly() bool { return d.readOnly }
 func (d *Folder) Close() error {
 	d.EndWrites()
 	d.cache.close()
+	d.anchor.close()
 	return d.lock.Close()
 }
 
@@ -69,6 +71,9 @@ func (d *Folder) TempName() string { return Name(Temp, d.temps.Add(1)) }
 
 // Create opens a file outside the cache, for the caller to keep and close.
 func (d *Folder) Create(name string) (vfs.File, error) { return d.fs.Create(name) }
+
+// Open is Create for a file that must exist.
+func (d *Folder) Open(name string) (vfs.File, error) { return d.fs.Open(name) }
 
 // Read fills b. Bytes that are missing or unreadable are a *DamageError.
 func (d *Folder) Read(name string, b []byte, offset int64) error {
@@ -120,6 +125,9 @@ func (d *Folder) SyncDir() error { return diskerr.SyncFailed(d.fs.SyncDir()) }
 func (d *Folder) Rename(from, to string) error {
 	defer d.cache.forget(from)
 	defer d.cache.forget(to)
+	if to == Meta {
+		return d.anchor.move(d.fs, func() error { return d.fs.Rename(from, to) })
+	}
 	return d.fs.Rename(from, to)
 }
 

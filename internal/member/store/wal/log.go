@@ -42,7 +42,7 @@ type Log struct {
 	// and active, so it reads them without the lock.
 	mu           sync.Mutex
 	end, durable Address
-	active       vfs.File   // the segment of end; nil until something is written to it
+	active       vfs.File   // the segment of end; nil until it exists
 	ended        []vfs.File // segments that are full and not yet synced
 	newSegment   bool       // a segment's name is not yet synced
 	checkpoint   []byte
@@ -176,6 +176,10 @@ func (l *Log) write(h header, certificate, payload []byte) error {
 
 // Sync makes durable every record whose append had returned when it was called.
 // The writer goes on meanwhile.
+//
+// A file that has been removed or hidden syncs as well as any, so Sync also checks
+// that a start would find the segments and the meta file. It checks afterwards: if
+// they were in place then, every copy made since holds the records too.
 func (l *Log) Sync() error {
 	l.syncing.Lock()
 	defer l.syncing.Unlock()
@@ -194,17 +198,20 @@ func (l *Log) Sync() error {
 	var err error
 	for _, f := range ended {
 		if err == nil {
-			err = diskerr.SyncFailed(f.Sync())
+			err = syncInPlace(f)
 			vfs.Evict(f, MaxSegmentSize)
 		}
 		folder.Discard(f)
 	}
 	if err == nil && active != nil {
-		err = diskerr.SyncFailed(active.Sync())
+		err = syncInPlace(active)
 		evictCold(active, before, end)
 	}
 	if err == nil && newSegment {
 		err = l.folder.SyncDir()
+	}
+	if err == nil {
+		err = l.folder.InPlace()
 	}
 	if err != nil {
 		return l.folder.Fail(err)
@@ -213,6 +220,21 @@ func (l *Log) Sync() error {
 	l.durable = end
 	l.mu.Unlock()
 	return l.folder.Fail(l.writeStamp(end))
+}
+
+func syncInPlace(segment vfs.File) error {
+	if err := segment.Sync(); err != nil {
+		return diskerr.SyncFailed(err)
+	}
+	return vfs.InPlace(segment)
+}
+
+// InPlace makes the check of Sync without a sync. It is for the writer.
+func (l *Log) InPlace() error {
+	if err := l.folder.InPlace(); err != nil {
+		return err
+	}
+	return vfs.InPlace(l.active)
 }
 
 // evictCold drops the start of the active segment from the page cache, if the sync

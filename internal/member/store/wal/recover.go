@@ -139,6 +139,14 @@ func (r *Recovery) Repair() error {
 	if err := d.SyncDir(); err != nil {
 		return err
 	}
+	// The last segment is opened now, so that its loss is noticed before any append.
+	if r.found.Has(end.File()) {
+		active, err := d.Open(end.File())
+		if err != nil {
+			return err
+		}
+		r.log.active = active
+	}
 	return r.log.writeStamp(end)
 }
 
