@@ -24,6 +24,59 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
+// What it has found out about its replicated state. See package divergence.
+type Report_Finding int32
+
+const (
+	Report_FINDING_UNSPECIFIED Report_Finding = 0
+	Report_FINDING_OUTVOTED    Report_Finding = 1
+	Report_FINDING_SPLIT       Report_Finding = 2
+	Report_FINDING_DIVERGED    Report_Finding = 3
+)
+
+// Enum value maps for Report_Finding.
+var (
+	Report_Finding_name = map[int32]string{
+		0: "FINDING_UNSPECIFIED",
+		1: "FINDING_OUTVOTED",
+		2: "FINDING_SPLIT",
+		3: "FINDING_DIVERGED",
+	}
+	Report_Finding_value = map[string]int32{
+		"FINDING_UNSPECIFIED": 0,
+		"FINDING_OUTVOTED":    1,
+		"FINDING_SPLIT":       2,
+		"FINDING_DIVERGED":    3,
+	}
+)
+
+func (x Report_Finding) Enum() *Report_Finding {
+	p := new(Report_Finding)
+	*p = x
+	return p
+}
+
+func (x Report_Finding) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (Report_Finding) Descriptor() protoreflect.EnumDescriptor {
+	return file_internal_format_wire_member_proto_enumTypes[0].Descriptor()
+}
+
+func (Report_Finding) Type() protoreflect.EnumType {
+	return &file_internal_format_wire_member_proto_enumTypes[0]
+}
+
+func (x Report_Finding) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use Report_Finding.Descriptor instead.
+func (Report_Finding) EnumDescriptor() ([]byte, []int) {
+	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{3, 0}
+}
+
 type Record_Kind int32
 
 const (
@@ -67,11 +120,11 @@ func (x Record_Kind) String() string {
 }
 
 func (Record_Kind) Descriptor() protoreflect.EnumDescriptor {
-	return file_internal_format_wire_member_proto_enumTypes[0].Descriptor()
+	return file_internal_format_wire_member_proto_enumTypes[1].Descriptor()
 }
 
 func (Record_Kind) Type() protoreflect.EnumType {
-	return &file_internal_format_wire_member_proto_enumTypes[0]
+	return &file_internal_format_wire_member_proto_enumTypes[1]
 }
 
 func (x Record_Kind) Number() protoreflect.EnumNumber {
@@ -444,7 +497,8 @@ type Report struct {
 	// The epoch that its latest restart began, or 0. It comes with durable.
 	LastRestart uint64 `protobuf:"varint,13,opt,name=last_restart,json=lastRestart,proto3" json:"last_restart,omitempty"`
 	// Set while it takes no messages from clients, for want of room.
-	DiskFull      bool `protobuf:"varint,14,opt,name=disk_full,json=diskFull,proto3" json:"disk_full,omitempty"`
+	DiskFull      bool           `protobuf:"varint,14,opt,name=disk_full,json=diskFull,proto3" json:"disk_full,omitempty"`
+	Finding       Report_Finding `protobuf:"varint,15,opt,name=finding,proto3,enum=pawl.member.v1.Report_Finding" json:"finding,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -575,6 +629,13 @@ func (x *Report) GetDiskFull() bool {
 		return x.DiskFull
 	}
 	return false
+}
+
+func (x *Report) GetFinding() Report_Finding {
+	if x != nil {
+		return x.Finding
+	}
+	return Report_FINDING_UNSPECIFIED
 }
 
 type Holding struct {
@@ -999,7 +1060,7 @@ const file_internal_format_wire_member_proto_rawDesc = "" +
 	"\x06stream\x18\x01 \x01(\rR\x06stream\x12\x14\n" +
 	"\x05first\x18\x02 \x01(\x04R\x05first\x12\x12\n" +
 	"\x04mend\x18\x03 \x01(\bR\x04mend\x12\x14\n" +
-	"\x05count\x18\x04 \x01(\rR\x05count\"\xa1\x04\n" +
+	"\x05count\x18\x04 \x01(\rR\x05count\"\xbe\x05\n" +
 	"\x06Report\x123\n" +
 	"\bholdings\x18\x01 \x03(\v2\x17.pawl.member.v1.HoldingR\bholdings\x12\x14\n" +
 	"\x05epoch\x18\x02 \x01(\x04R\x05epoch\x12\x18\n" +
@@ -1017,7 +1078,13 @@ const file_internal_format_wire_member_proto_rawDesc = "" +
 	"\bblackout\x18\v \x01(\v2\x18.pawl.member.v1.BlackoutR\bblackout\x12\x1d\n" +
 	"\adurable\x18\f \x01(\x04H\x00R\adurable\x88\x01\x01\x12!\n" +
 	"\flast_restart\x18\r \x01(\x04R\vlastRestart\x12\x1b\n" +
-	"\tdisk_full\x18\x0e \x01(\bR\bdiskFullB\n" +
+	"\tdisk_full\x18\x0e \x01(\bR\bdiskFull\x128\n" +
+	"\afinding\x18\x0f \x01(\x0e2\x1e.pawl.member.v1.Report.FindingR\afinding\"a\n" +
+	"\aFinding\x12\x17\n" +
+	"\x13FINDING_UNSPECIFIED\x10\x00\x12\x14\n" +
+	"\x10FINDING_OUTVOTED\x10\x01\x12\x11\n" +
+	"\rFINDING_SPLIT\x10\x02\x12\x14\n" +
+	"\x10FINDING_DIVERGED\x10\x03B\n" +
 	"\n" +
 	"\b_durable\"M\n" +
 	"\aHolding\x12\x16\n" +
@@ -1064,43 +1131,45 @@ func file_internal_format_wire_member_proto_rawDescGZIP() []byte {
 	return file_internal_format_wire_member_proto_rawDescData
 }
 
-var file_internal_format_wire_member_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
+var file_internal_format_wire_member_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
 var file_internal_format_wire_member_proto_msgTypes = make([]protoimpl.MessageInfo, 11)
 var file_internal_format_wire_member_proto_goTypes = []any{
-	(Record_Kind)(0),      // 0: pawl.member.v1.Record.Kind
-	(*MemberMessage)(nil), // 1: pawl.member.v1.MemberMessage
-	(*Frame)(nil),         // 2: pawl.member.v1.Frame
-	(*Pull)(nil),          // 3: pawl.member.v1.Pull
-	(*Report)(nil),        // 4: pawl.member.v1.Report
-	(*Holding)(nil),       // 5: pawl.member.v1.Holding
-	(*Signature)(nil),     // 6: pawl.member.v1.Signature
-	(*Blackout)(nil),      // 7: pawl.member.v1.Blackout
-	(*Record)(nil),        // 8: pawl.member.v1.Record
-	(*SnapshotPull)(nil),  // 9: pawl.member.v1.SnapshotPull
-	(*SnapshotOffer)(nil), // 10: pawl.member.v1.SnapshotOffer
-	(*Chunk)(nil),         // 11: pawl.member.v1.Chunk
+	(Report_Finding)(0),   // 0: pawl.member.v1.Report.Finding
+	(Record_Kind)(0),      // 1: pawl.member.v1.Record.Kind
+	(*MemberMessage)(nil), // 2: pawl.member.v1.MemberMessage
+	(*Frame)(nil),         // 3: pawl.member.v1.Frame
+	(*Pull)(nil),          // 4: pawl.member.v1.Pull
+	(*Report)(nil),        // 5: pawl.member.v1.Report
+	(*Holding)(nil),       // 6: pawl.member.v1.Holding
+	(*Signature)(nil),     // 7: pawl.member.v1.Signature
+	(*Blackout)(nil),      // 8: pawl.member.v1.Blackout
+	(*Record)(nil),        // 9: pawl.member.v1.Record
+	(*SnapshotPull)(nil),  // 10: pawl.member.v1.SnapshotPull
+	(*SnapshotOffer)(nil), // 11: pawl.member.v1.SnapshotOffer
+	(*Chunk)(nil),         // 12: pawl.member.v1.Chunk
 }
 var file_internal_format_wire_member_proto_depIdxs = []int32{
-	2,  // 0: pawl.member.v1.MemberMessage.frame:type_name -> pawl.member.v1.Frame
-	3,  // 1: pawl.member.v1.MemberMessage.pull:type_name -> pawl.member.v1.Pull
-	4,  // 2: pawl.member.v1.MemberMessage.report:type_name -> pawl.member.v1.Report
-	6,  // 3: pawl.member.v1.MemberMessage.checkpoint:type_name -> pawl.member.v1.Signature
-	8,  // 4: pawl.member.v1.MemberMessage.record:type_name -> pawl.member.v1.Record
-	9,  // 5: pawl.member.v1.MemberMessage.snapshot_pull:type_name -> pawl.member.v1.SnapshotPull
-	10, // 6: pawl.member.v1.MemberMessage.snapshot_offer:type_name -> pawl.member.v1.SnapshotOffer
-	11, // 7: pawl.member.v1.MemberMessage.chunk_pull:type_name -> pawl.member.v1.Chunk
-	11, // 8: pawl.member.v1.MemberMessage.chunk:type_name -> pawl.member.v1.Chunk
-	5,  // 9: pawl.member.v1.Report.holdings:type_name -> pawl.member.v1.Holding
-	6,  // 10: pawl.member.v1.Report.checkpoint:type_name -> pawl.member.v1.Signature
-	6,  // 11: pawl.member.v1.Report.snapshots:type_name -> pawl.member.v1.Signature
-	6,  // 12: pawl.member.v1.Report.handover:type_name -> pawl.member.v1.Signature
-	7,  // 13: pawl.member.v1.Report.blackout:type_name -> pawl.member.v1.Blackout
-	0,  // 14: pawl.member.v1.Record.kind:type_name -> pawl.member.v1.Record.Kind
-	15, // [15:15] is the sub-list for method output_type
-	15, // [15:15] is the sub-list for method input_type
-	15, // [15:15] is the sub-list for extension type_name
-	15, // [15:15] is the sub-list for extension extendee
-	0,  // [0:15] is the sub-list for field type_name
+	3,  // 0: pawl.member.v1.MemberMessage.frame:type_name -> pawl.member.v1.Frame
+	4,  // 1: pawl.member.v1.MemberMessage.pull:type_name -> pawl.member.v1.Pull
+	5,  // 2: pawl.member.v1.MemberMessage.report:type_name -> pawl.member.v1.Report
+	7,  // 3: pawl.member.v1.MemberMessage.checkpoint:type_name -> pawl.member.v1.Signature
+	9,  // 4: pawl.member.v1.MemberMessage.record:type_name -> pawl.member.v1.Record
+	10, // 5: pawl.member.v1.MemberMessage.snapshot_pull:type_name -> pawl.member.v1.SnapshotPull
+	11, // 6: pawl.member.v1.MemberMessage.snapshot_offer:type_name -> pawl.member.v1.SnapshotOffer
+	12, // 7: pawl.member.v1.MemberMessage.chunk_pull:type_name -> pawl.member.v1.Chunk
+	12, // 8: pawl.member.v1.MemberMessage.chunk:type_name -> pawl.member.v1.Chunk
+	6,  // 9: pawl.member.v1.Report.holdings:type_name -> pawl.member.v1.Holding
+	7,  // 10: pawl.member.v1.Report.checkpoint:type_name -> pawl.member.v1.Signature
+	7,  // 11: pawl.member.v1.Report.snapshots:type_name -> pawl.member.v1.Signature
+	7,  // 12: pawl.member.v1.Report.handover:type_name -> pawl.member.v1.Signature
+	8,  // 13: pawl.member.v1.Report.blackout:type_name -> pawl.member.v1.Blackout
+	0,  // 14: pawl.member.v1.Report.finding:type_name -> pawl.member.v1.Report.Finding
+	1,  // 15: pawl.member.v1.Record.kind:type_name -> pawl.member.v1.Record.Kind
+	16, // [16:16] is the sub-list for method output_type
+	16, // [16:16] is the sub-list for method input_type
+	16, // [16:16] is the sub-list for extension type_name
+	16, // [16:16] is the sub-list for extension extendee
+	0,  // [0:16] is the sub-list for field type_name
 }
 
 func init() { file_internal_format_wire_member_proto_init() }
@@ -1126,7 +1195,7 @@ func file_internal_format_wire_member_proto_init() {
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_format_wire_member_proto_rawDesc), len(file_internal_format_wire_member_proto_rawDesc)),
-			NumEnums:      1,
+			NumEnums:      2,
 			NumMessages:   11,
 			NumExtensions: 0,
 			NumServices:   0,
