@@ -1340,6 +1340,8 @@ type StatusResponse struct {
 	Waiver []byte `protobuf:"bytes,15,opt,name=waiver,proto3" json:"waiver,omitempty"`
 	// Set while it decides nothing, because it has agreed to a restart.
 	Halted bool `protobuf:"varint,16,opt,name=halted,proto3" json:"halted,omitempty"`
+	// Set if it will not help with a restart, because of its data folder.
+	Doubted bool `protobuf:"varint,20,opt,name=doubted,proto3" json:"doubted,omitempty"`
 	// The features that its program supports, and those that are on in its state. The
 	// first release sends neither.
 	Features      []string `protobuf:"bytes,24,rep,name=features,proto3" json:"features,omitempty"`
@@ -1486,6 +1488,13 @@ func (x *StatusResponse) GetWaiver() []byte {
 func (x *StatusResponse) GetHalted() bool {
 	if x != nil {
 		return x.Halted
+	}
+	return false
+}
+
+func (x *StatusResponse) GetDoubted() bool {
+	if x != nil {
+		return x.Doubted
 	}
 	return false
 }
@@ -2084,7 +2093,7 @@ const file_internal_format_wire_client_proto_rawDesc = "" +
 	"\bsequence\x18\x03 \x01(\x04R\bsequence\x12\x14\n" +
 	"\x05index\x18\x04 \x01(\x04R\x05index\"\x10\n" +
 	"\x0eResultResponse\"\x0f\n" +
-	"\rStatusRequest\"\xc0\x04\n" +
+	"\rStatusRequest\"\xda\x04\n" +
 	"\x0eStatusResponse\x12\x14\n" +
 	"\x05state\x18\x01 \x01(\tR\x05state\x12\x16\n" +
 	"\x06reason\x18\x02 \x01(\tR\x06reason\x12\x12\n" +
@@ -2103,7 +2112,8 @@ const file_internal_format_wire_client_proto_rawDesc = "" +
 	"\x06stream\x18\r \x01(\rR\x06stream\x124\n" +
 	"\x03gap\x18\x0e \x01(\v2\".pawl.client.v1.StatusResponse.GapR\x03gap\x12\x16\n" +
 	"\x06waiver\x18\x0f \x01(\fR\x06waiver\x12\x16\n" +
-	"\x06halted\x18\x10 \x01(\bR\x06halted\x12\x1a\n" +
+	"\x06halted\x18\x10 \x01(\bR\x06halted\x12\x18\n" +
+	"\adoubted\x18\x14 \x01(\bR\adoubted\x12\x1a\n" +
 	"\bfeatures\x18\x18 \x03(\tR\bfeatures\x12\x1f\n" +
 	"\vfeatures_on\x18\x19 \x03(\tR\n" +
 	"featuresOn\x1a/\n" +

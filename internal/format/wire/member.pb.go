@@ -133,7 +133,7 @@ func (x Record_Kind) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Record_Kind.Descriptor instead.
 func (Record_Kind) EnumDescriptor() ([]byte, []int) {
-	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{7, 0}
+	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{8, 0}
 }
 
 type MemberMessage struct {
@@ -496,6 +496,8 @@ type Report struct {
 	Durable *uint64 `protobuf:"varint,12,opt,name=durable,proto3,oneof" json:"durable,omitempty"`
 	// The epoch that its latest restart began, or 0. It comes with durable.
 	LastRestart uint64 `protobuf:"varint,13,opt,name=last_restart,json=lastRestart,proto3" json:"last_restart,omitempty"`
+	// Absent if all is well, and in the first release.
+	Folder *Folder `protobuf:"bytes,20,opt,name=folder,proto3" json:"folder,omitempty"`
 	// Set while it takes no messages from clients, for want of room.
 	DiskFull      bool           `protobuf:"varint,14,opt,name=disk_full,json=diskFull,proto3" json:"disk_full,omitempty"`
 	Finding       Report_Finding `protobuf:"varint,15,opt,name=finding,proto3,enum=pawl.member.v1.Report_Finding" json:"finding,omitempty"`
@@ -624,6 +626,13 @@ func (x *Report) GetLastRestart() uint64 {
 	return 0
 }
 
+func (x *Report) GetFolder() *Folder {
+	if x != nil {
+		return x.Folder
+	}
+	return nil
+}
+
 func (x *Report) GetDiskFull() bool {
 	if x != nil {
 		return x.DiskFull
@@ -638,6 +647,70 @@ func (x *Report) GetFinding() Report_Finding {
 	return Report_FINDING_UNSPECIFIED
 }
 
+// Folder is what a member has found by comparing its data folder with its wormhole.
+type Folder struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// It has yet to compare them.
+	Unchecked bool `protobuf:"varint,1,opt,name=unchecked,proto3" json:"unchecked,omitempty"`
+	// The folder is new or old, and the member will not help with a restart.
+	Doubted bool `protobuf:"varint,2,opt,name=doubted,proto3" json:"doubted,omitempty"`
+	// The wormhole is not known to stand at the end of the member's stream.
+	Adrift        bool `protobuf:"varint,3,opt,name=adrift,proto3" json:"adrift,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Folder) Reset() {
+	*x = Folder{}
+	mi := &file_internal_format_wire_member_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Folder) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Folder) ProtoMessage() {}
+
+func (x *Folder) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_format_wire_member_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Folder.ProtoReflect.Descriptor instead.
+func (*Folder) Descriptor() ([]byte, []int) {
+	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *Folder) GetUnchecked() bool {
+	if x != nil {
+		return x.Unchecked
+	}
+	return false
+}
+
+func (x *Folder) GetDoubted() bool {
+	if x != nil {
+		return x.Doubted
+	}
+	return false
+}
+
+func (x *Folder) GetAdrift() bool {
+	if x != nil {
+		return x.Adrift
+	}
+	return false
+}
+
 type Holding struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Stream        uint32                 `protobuf:"varint,1,opt,name=stream,proto3" json:"stream,omitempty"`
@@ -649,7 +722,7 @@ type Holding struct {
 
 func (x *Holding) Reset() {
 	*x = Holding{}
-	mi := &file_internal_format_wire_member_proto_msgTypes[4]
+	mi := &file_internal_format_wire_member_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -661,7 +734,7 @@ func (x *Holding) String() string {
 func (*Holding) ProtoMessage() {}
 
 func (x *Holding) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_format_wire_member_proto_msgTypes[4]
+	mi := &file_internal_format_wire_member_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -674,7 +747,7 @@ func (x *Holding) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Holding.ProtoReflect.Descriptor instead.
 func (*Holding) Descriptor() ([]byte, []int) {
-	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{4}
+	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Holding) GetStream() uint32 {
@@ -709,7 +782,7 @@ type Signature struct {
 
 func (x *Signature) Reset() {
 	*x = Signature{}
-	mi := &file_internal_format_wire_member_proto_msgTypes[5]
+	mi := &file_internal_format_wire_member_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -721,7 +794,7 @@ func (x *Signature) String() string {
 func (*Signature) ProtoMessage() {}
 
 func (x *Signature) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_format_wire_member_proto_msgTypes[5]
+	mi := &file_internal_format_wire_member_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -734,7 +807,7 @@ func (x *Signature) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Signature.ProtoReflect.Descriptor instead.
 func (*Signature) Descriptor() ([]byte, []int) {
-	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{5}
+	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Signature) GetSubject() uint64 {
@@ -775,7 +848,7 @@ type Blackout struct {
 
 func (x *Blackout) Reset() {
 	*x = Blackout{}
-	mi := &file_internal_format_wire_member_proto_msgTypes[6]
+	mi := &file_internal_format_wire_member_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -787,7 +860,7 @@ func (x *Blackout) String() string {
 func (*Blackout) ProtoMessage() {}
 
 func (x *Blackout) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_format_wire_member_proto_msgTypes[6]
+	mi := &file_internal_format_wire_member_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -800,7 +873,7 @@ func (x *Blackout) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Blackout.ProtoReflect.Descriptor instead.
 func (*Blackout) Descriptor() ([]byte, []int) {
-	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{6}
+	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Blackout) GetGap() uint64 {
@@ -862,7 +935,7 @@ type Record struct {
 
 func (x *Record) Reset() {
 	*x = Record{}
-	mi := &file_internal_format_wire_member_proto_msgTypes[7]
+	mi := &file_internal_format_wire_member_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -874,7 +947,7 @@ func (x *Record) String() string {
 func (*Record) ProtoMessage() {}
 
 func (x *Record) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_format_wire_member_proto_msgTypes[7]
+	mi := &file_internal_format_wire_member_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -887,7 +960,7 @@ func (x *Record) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Record.ProtoReflect.Descriptor instead.
 func (*Record) Descriptor() ([]byte, []int) {
-	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{7}
+	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Record) GetKind() Record_Kind {
@@ -906,7 +979,7 @@ type SnapshotPull struct {
 
 func (x *SnapshotPull) Reset() {
 	*x = SnapshotPull{}
-	mi := &file_internal_format_wire_member_proto_msgTypes[8]
+	mi := &file_internal_format_wire_member_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -918,7 +991,7 @@ func (x *SnapshotPull) String() string {
 func (*SnapshotPull) ProtoMessage() {}
 
 func (x *SnapshotPull) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_format_wire_member_proto_msgTypes[8]
+	mi := &file_internal_format_wire_member_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -931,7 +1004,7 @@ func (x *SnapshotPull) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SnapshotPull.ProtoReflect.Descriptor instead.
 func (*SnapshotPull) Descriptor() ([]byte, []int) {
-	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{8}
+	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{9}
 }
 
 // The envelope's body is the snapshot's manifest.
@@ -944,7 +1017,7 @@ type SnapshotOffer struct {
 
 func (x *SnapshotOffer) Reset() {
 	*x = SnapshotOffer{}
-	mi := &file_internal_format_wire_member_proto_msgTypes[9]
+	mi := &file_internal_format_wire_member_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -956,7 +1029,7 @@ func (x *SnapshotOffer) String() string {
 func (*SnapshotOffer) ProtoMessage() {}
 
 func (x *SnapshotOffer) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_format_wire_member_proto_msgTypes[9]
+	mi := &file_internal_format_wire_member_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -969,7 +1042,7 @@ func (x *SnapshotOffer) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SnapshotOffer.ProtoReflect.Descriptor instead.
 func (*SnapshotOffer) Descriptor() ([]byte, []int) {
-	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{9}
+	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *SnapshotOffer) GetVouchers() []byte {
@@ -990,7 +1063,7 @@ type Chunk struct {
 
 func (x *Chunk) Reset() {
 	*x = Chunk{}
-	mi := &file_internal_format_wire_member_proto_msgTypes[10]
+	mi := &file_internal_format_wire_member_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1002,7 +1075,7 @@ func (x *Chunk) String() string {
 func (*Chunk) ProtoMessage() {}
 
 func (x *Chunk) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_format_wire_member_proto_msgTypes[10]
+	mi := &file_internal_format_wire_member_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1015,7 +1088,7 @@ func (x *Chunk) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Chunk.ProtoReflect.Descriptor instead.
 func (*Chunk) Descriptor() ([]byte, []int) {
-	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{10}
+	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Chunk) GetInstance() uint64 {
@@ -1060,7 +1133,7 @@ const file_internal_format_wire_member_proto_rawDesc = "" +
 	"\x06stream\x18\x01 \x01(\rR\x06stream\x12\x14\n" +
 	"\x05first\x18\x02 \x01(\x04R\x05first\x12\x12\n" +
 	"\x04mend\x18\x03 \x01(\bR\x04mend\x12\x14\n" +
-	"\x05count\x18\x04 \x01(\rR\x05count\"\xbe\x05\n" +
+	"\x05count\x18\x04 \x01(\rR\x05count\"\xee\x05\n" +
 	"\x06Report\x123\n" +
 	"\bholdings\x18\x01 \x03(\v2\x17.pawl.member.v1.HoldingR\bholdings\x12\x14\n" +
 	"\x05epoch\x18\x02 \x01(\x04R\x05epoch\x12\x18\n" +
@@ -1077,7 +1150,8 @@ const file_internal_format_wire_member_proto_rawDesc = "" +
 	" \x01(\v2\x19.pawl.member.v1.SignatureR\bhandover\x124\n" +
 	"\bblackout\x18\v \x01(\v2\x18.pawl.member.v1.BlackoutR\bblackout\x12\x1d\n" +
 	"\adurable\x18\f \x01(\x04H\x00R\adurable\x88\x01\x01\x12!\n" +
-	"\flast_restart\x18\r \x01(\x04R\vlastRestart\x12\x1b\n" +
+	"\flast_restart\x18\r \x01(\x04R\vlastRestart\x12.\n" +
+	"\x06folder\x18\x14 \x01(\v2\x16.pawl.member.v1.FolderR\x06folder\x12\x1b\n" +
 	"\tdisk_full\x18\x0e \x01(\bR\bdiskFull\x128\n" +
 	"\afinding\x18\x0f \x01(\x0e2\x1e.pawl.member.v1.Report.FindingR\afinding\"a\n" +
 	"\aFinding\x12\x17\n" +
@@ -1086,7 +1160,11 @@ const file_internal_format_wire_member_proto_rawDesc = "" +
 	"\rFINDING_SPLIT\x10\x02\x12\x14\n" +
 	"\x10FINDING_DIVERGED\x10\x03B\n" +
 	"\n" +
-	"\b_durable\"M\n" +
+	"\b_durable\"X\n" +
+	"\x06Folder\x12\x1c\n" +
+	"\tunchecked\x18\x01 \x01(\bR\tunchecked\x12\x18\n" +
+	"\adoubted\x18\x02 \x01(\bR\adoubted\x12\x16\n" +
+	"\x06adrift\x18\x03 \x01(\bR\x06adrift\"M\n" +
 	"\aHolding\x12\x16\n" +
 	"\x06stream\x18\x01 \x01(\rR\x06stream\x12\x16\n" +
 	"\x06pruned\x18\x02 \x01(\x04R\x06pruned\x12\x12\n" +
@@ -1132,7 +1210,7 @@ func file_internal_format_wire_member_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_format_wire_member_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_internal_format_wire_member_proto_msgTypes = make([]protoimpl.MessageInfo, 11)
+var file_internal_format_wire_member_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
 var file_internal_format_wire_member_proto_goTypes = []any{
 	(Report_Finding)(0),   // 0: pawl.member.v1.Report.Finding
 	(Record_Kind)(0),      // 1: pawl.member.v1.Record.Kind
@@ -1140,36 +1218,38 @@ var file_internal_format_wire_member_proto_goTypes = []any{
 	(*Frame)(nil),         // 3: pawl.member.v1.Frame
 	(*Pull)(nil),          // 4: pawl.member.v1.Pull
 	(*Report)(nil),        // 5: pawl.member.v1.Report
-	(*Holding)(nil),       // 6: pawl.member.v1.Holding
-	(*Signature)(nil),     // 7: pawl.member.v1.Signature
-	(*Blackout)(nil),      // 8: pawl.member.v1.Blackout
-	(*Record)(nil),        // 9: pawl.member.v1.Record
-	(*SnapshotPull)(nil),  // 10: pawl.member.v1.SnapshotPull
-	(*SnapshotOffer)(nil), // 11: pawl.member.v1.SnapshotOffer
-	(*Chunk)(nil),         // 12: pawl.member.v1.Chunk
+	(*Folder)(nil),        // 6: pawl.member.v1.Folder
+	(*Holding)(nil),       // 7: pawl.member.v1.Holding
+	(*Signature)(nil),     // 8: pawl.member.v1.Signature
+	(*Blackout)(nil),      // 9: pawl.member.v1.Blackout
+	(*Record)(nil),        // 10: pawl.member.v1.Record
+	(*SnapshotPull)(nil),  // 11: pawl.member.v1.SnapshotPull
+	(*SnapshotOffer)(nil), // 12: pawl.member.v1.SnapshotOffer
+	(*Chunk)(nil),         // 13: pawl.member.v1.Chunk
 }
 var file_internal_format_wire_member_proto_depIdxs = []int32{
 	3,  // 0: pawl.member.v1.MemberMessage.frame:type_name -> pawl.member.v1.Frame
 	4,  // 1: pawl.member.v1.MemberMessage.pull:type_name -> pawl.member.v1.Pull
 	5,  // 2: pawl.member.v1.MemberMessage.report:type_name -> pawl.member.v1.Report
-	7,  // 3: pawl.member.v1.MemberMessage.checkpoint:type_name -> pawl.member.v1.Signature
-	9,  // 4: pawl.member.v1.MemberMessage.record:type_name -> pawl.member.v1.Record
-	10, // 5: pawl.member.v1.MemberMessage.snapshot_pull:type_name -> pawl.member.v1.SnapshotPull
-	11, // 6: pawl.member.v1.MemberMessage.snapshot_offer:type_name -> pawl.member.v1.SnapshotOffer
-	12, // 7: pawl.member.v1.MemberMessage.chunk_pull:type_name -> pawl.member.v1.Chunk
-	12, // 8: pawl.member.v1.MemberMessage.chunk:type_name -> pawl.member.v1.Chunk
-	6,  // 9: pawl.member.v1.Report.holdings:type_name -> pawl.member.v1.Holding
-	7,  // 10: pawl.member.v1.Report.checkpoint:type_name -> pawl.member.v1.Signature
-	7,  // 11: pawl.member.v1.Report.snapshots:type_name -> pawl.member.v1.Signature
-	7,  // 12: pawl.member.v1.Report.handover:type_name -> pawl.member.v1.Signature
-	8,  // 13: pawl.member.v1.Report.blackout:type_name -> pawl.member.v1.Blackout
-	0,  // 14: pawl.member.v1.Report.finding:type_name -> pawl.member.v1.Report.Finding
-	1,  // 15: pawl.member.v1.Record.kind:type_name -> pawl.member.v1.Record.Kind
-	16, // [16:16] is the sub-list for method output_type
-	16, // [16:16] is the sub-list for method input_type
-	16, // [16:16] is the sub-list for extension type_name
-	16, // [16:16] is the sub-list for extension extendee
-	0,  // [0:16] is the sub-list for field type_name
+	8,  // 3: pawl.member.v1.MemberMessage.checkpoint:type_name -> pawl.member.v1.Signature
+	10, // 4: pawl.member.v1.MemberMessage.record:type_name -> pawl.member.v1.Record
+	11, // 5: pawl.member.v1.MemberMessage.snapshot_pull:type_name -> pawl.member.v1.SnapshotPull
+	12, // 6: pawl.member.v1.MemberMessage.snapshot_offer:type_name -> pawl.member.v1.SnapshotOffer
+	13, // 7: pawl.member.v1.MemberMessage.chunk_pull:type_name -> pawl.member.v1.Chunk
+	13, // 8: pawl.member.v1.MemberMessage.chunk:type_name -> pawl.member.v1.Chunk
+	7,  // 9: pawl.member.v1.Report.holdings:type_name -> pawl.member.v1.Holding
+	8,  // 10: pawl.member.v1.Report.checkpoint:type_name -> pawl.member.v1.Signature
+	8,  // 11: pawl.member.v1.Report.snapshots:type_name -> pawl.member.v1.Signature
+	8,  // 12: pawl.member.v1.Report.handover:type_name -> pawl.member.v1.Signature
+	9,  // 13: pawl.member.v1.Report.blackout:type_name -> pawl.member.v1.Blackout
+	6,  // 14: pawl.member.v1.Report.folder:type_name -> pawl.member.v1.Folder
+	0,  // 15: pawl.member.v1.Report.finding:type_name -> pawl.member.v1.Report.Finding
+	1,  // 16: pawl.member.v1.Record.kind:type_name -> pawl.member.v1.Record.Kind
+	17, // [17:17] is the sub-list for method output_type
+	17, // [17:17] is the sub-list for method input_type
+	17, // [17:17] is the sub-list for extension type_name
+	17, // [17:17] is the sub-list for extension extendee
+	0,  // [0:17] is the sub-list for field type_name
 }
 
 func init() { file_internal_format_wire_member_proto_init() }
@@ -1189,14 +1269,14 @@ func file_internal_format_wire_member_proto_init() {
 		(*MemberMessage_Chunk)(nil),
 	}
 	file_internal_format_wire_member_proto_msgTypes[3].OneofWrappers = []any{}
-	file_internal_format_wire_member_proto_msgTypes[6].OneofWrappers = []any{}
+	file_internal_format_wire_member_proto_msgTypes[7].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_format_wire_member_proto_rawDesc), len(file_internal_format_wire_member_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   11,
+			NumMessages:   12,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
