@@ -112,6 +112,7 @@ type ClientRequest struct {
 	//	*ClientRequest_Handover
 	//	*ClientRequest_Waive
 	//	*ClientRequest_Support
+	//	*ClientRequest_Copy
 	Call          isClientRequest_Call `protobuf_oneof:"call"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -253,6 +254,15 @@ func (x *ClientRequest) GetSupport() *SupportRequest {
 	return nil
 }
 
+func (x *ClientRequest) GetCopy() *CopyRequest {
+	if x != nil {
+		if x, ok := x.Call.(*ClientRequest_Copy); ok {
+			return x.Copy
+		}
+	}
+	return nil
+}
+
 type isClientRequest_Call interface {
 	isClientRequest_Call()
 }
@@ -301,6 +311,10 @@ type ClientRequest_Support struct {
 	Support *SupportRequest `protobuf:"bytes,20,opt,name=support,proto3,oneof"`
 }
 
+type ClientRequest_Copy struct {
+	Copy *CopyRequest `protobuf:"bytes,16,opt,name=copy,proto3,oneof"`
+}
+
 func (*ClientRequest_Submit) isClientRequest_Call() {}
 
 func (*ClientRequest_Head) isClientRequest_Call() {}
@@ -323,6 +337,8 @@ func (*ClientRequest_Waive) isClientRequest_Call() {}
 
 func (*ClientRequest_Support) isClientRequest_Call() {}
 
+func (*ClientRequest_Copy) isClientRequest_Call() {}
+
 // A response with no answer is a heartbeat: the member is still at work.
 type ClientResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -340,6 +356,7 @@ type ClientResponse struct {
 	//	*ClientResponse_Handover
 	//	*ClientResponse_Waive
 	//	*ClientResponse_Support
+	//	*ClientResponse_Copy
 	Answer isClientResponse_Answer `protobuf_oneof:"answer"`
 	// The newest roster that the member can prove. A client that knows an older one
 	// fetches the handovers before it judges the answer.
@@ -493,6 +510,15 @@ func (x *ClientResponse) GetSupport() *SupportResponse {
 	return nil
 }
 
+func (x *ClientResponse) GetCopy() *CopyResponse {
+	if x != nil {
+		if x, ok := x.Answer.(*ClientResponse_Copy); ok {
+			return x.Copy
+		}
+	}
+	return nil
+}
+
 func (x *ClientResponse) GetRosterVersion() uint64 {
 	if x != nil {
 		return x.RosterVersion
@@ -552,6 +578,10 @@ type ClientResponse_Support struct {
 	Support *SupportResponse `protobuf:"bytes,20,opt,name=support,proto3,oneof"`
 }
 
+type ClientResponse_Copy struct {
+	Copy *CopyResponse `protobuf:"bytes,16,opt,name=copy,proto3,oneof"`
+}
+
 func (*ClientResponse_Refusal) isClientResponse_Answer() {}
 
 func (*ClientResponse_Submit) isClientResponse_Answer() {}
@@ -575,6 +605,8 @@ func (*ClientResponse_Handover) isClientResponse_Answer() {}
 func (*ClientResponse_Waive) isClientResponse_Answer() {}
 
 func (*ClientResponse_Support) isClientResponse_Answer() {}
+
+func (*ClientResponse_Copy) isClientResponse_Answer() {}
 
 // A refusal ends its stream.
 type Refusal struct {
@@ -1872,6 +1904,178 @@ func (x *SupportResponse) GetSignature() []byte {
 	return nil
 }
 
+// Asks for what a backup needs beside the entries, or for a piece of a restored
+// cluster's base. Readers and members may. The first release refuses it as INVALID.
+type CopyRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Types that are valid to be assigned to Part:
+	//
+	//	*CopyRequest_Offer_
+	//	*CopyRequest_Chunk_
+	//	*CopyRequest_Agreements_
+	//	*CopyRequest_Base_
+	Part          isCopyRequest_Part `protobuf_oneof:"part"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CopyRequest) Reset() {
+	*x = CopyRequest{}
+	mi := &file_internal_format_wire_client_proto_msgTypes[25]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CopyRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CopyRequest) ProtoMessage() {}
+
+func (x *CopyRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_format_wire_client_proto_msgTypes[25]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CopyRequest.ProtoReflect.Descriptor instead.
+func (*CopyRequest) Descriptor() ([]byte, []int) {
+	return file_internal_format_wire_client_proto_rawDescGZIP(), []int{25}
+}
+
+func (x *CopyRequest) GetPart() isCopyRequest_Part {
+	if x != nil {
+		return x.Part
+	}
+	return nil
+}
+
+func (x *CopyRequest) GetOffer() *CopyRequest_Offer {
+	if x != nil {
+		if x, ok := x.Part.(*CopyRequest_Offer_); ok {
+			return x.Offer
+		}
+	}
+	return nil
+}
+
+func (x *CopyRequest) GetChunk() *CopyRequest_Chunk {
+	if x != nil {
+		if x, ok := x.Part.(*CopyRequest_Chunk_); ok {
+			return x.Chunk
+		}
+	}
+	return nil
+}
+
+func (x *CopyRequest) GetAgreements() *CopyRequest_Agreements {
+	if x != nil {
+		if x, ok := x.Part.(*CopyRequest_Agreements_); ok {
+			return x.Agreements
+		}
+	}
+	return nil
+}
+
+func (x *CopyRequest) GetBase() *CopyRequest_Base {
+	if x != nil {
+		if x, ok := x.Part.(*CopyRequest_Base_); ok {
+			return x.Base
+		}
+	}
+	return nil
+}
+
+type isCopyRequest_Part interface {
+	isCopyRequest_Part()
+}
+
+type CopyRequest_Offer_ struct {
+	Offer *CopyRequest_Offer `protobuf:"bytes,1,opt,name=offer,proto3,oneof"`
+}
+
+type CopyRequest_Chunk_ struct {
+	Chunk *CopyRequest_Chunk `protobuf:"bytes,2,opt,name=chunk,proto3,oneof"`
+}
+
+type CopyRequest_Agreements_ struct {
+	Agreements *CopyRequest_Agreements `protobuf:"bytes,3,opt,name=agreements,proto3,oneof"`
+}
+
+type CopyRequest_Base_ struct {
+	Base *CopyRequest_Base `protobuf:"bytes,4,opt,name=base,proto3,oneof"`
+}
+
+func (*CopyRequest_Offer_) isCopyRequest_Part() {}
+
+func (*CopyRequest_Chunk_) isCopyRequest_Part() {}
+
+func (*CopyRequest_Agreements_) isCopyRequest_Part() {}
+
+func (*CopyRequest_Base_) isCopyRequest_Part() {}
+
+// The body is the manifest, the chunk or the piece. A member that has no snapshot
+// to offer leaves it empty.
+type CopyResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The signatures over an offered manifest.
+	Vouchers []byte `protobuf:"bytes,1,opt,name=vouchers,proto3" json:"vouchers,omitempty"`
+	// Empty after the last.
+	Agreements    []*CopyResponse_Agreement `protobuf:"bytes,2,rep,name=agreements,proto3" json:"agreements,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CopyResponse) Reset() {
+	*x = CopyResponse{}
+	mi := &file_internal_format_wire_client_proto_msgTypes[26]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CopyResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CopyResponse) ProtoMessage() {}
+
+func (x *CopyResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_format_wire_client_proto_msgTypes[26]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CopyResponse.ProtoReflect.Descriptor instead.
+func (*CopyResponse) Descriptor() ([]byte, []int) {
+	return file_internal_format_wire_client_proto_rawDescGZIP(), []int{26}
+}
+
+func (x *CopyResponse) GetVouchers() []byte {
+	if x != nil {
+		return x.Vouchers
+	}
+	return nil
+}
+
+func (x *CopyResponse) GetAgreements() []*CopyResponse_Agreement {
+	if x != nil {
+		return x.Agreements
+	}
+	return nil
+}
+
 type SubmitResponse_Placement struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The batch's sequence in its session.
@@ -1886,7 +2090,7 @@ type SubmitResponse_Placement struct {
 
 func (x *SubmitResponse_Placement) Reset() {
 	*x = SubmitResponse_Placement{}
-	mi := &file_internal_format_wire_client_proto_msgTypes[25]
+	mi := &file_internal_format_wire_client_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1898,7 +2102,7 @@ func (x *SubmitResponse_Placement) String() string {
 func (*SubmitResponse_Placement) ProtoMessage() {}
 
 func (x *SubmitResponse_Placement) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_format_wire_client_proto_msgTypes[25]
+	mi := &file_internal_format_wire_client_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1946,7 +2150,7 @@ type StatusResponse_Gap struct {
 
 func (x *StatusResponse_Gap) Reset() {
 	*x = StatusResponse_Gap{}
-	mi := &file_internal_format_wire_client_proto_msgTypes[26]
+	mi := &file_internal_format_wire_client_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1958,7 +2162,7 @@ func (x *StatusResponse_Gap) String() string {
 func (*StatusResponse_Gap) ProtoMessage() {}
 
 func (x *StatusResponse_Gap) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_format_wire_client_proto_msgTypes[26]
+	mi := &file_internal_format_wire_client_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1988,11 +2192,275 @@ func (x *StatusResponse_Gap) GetJournal() []byte {
 	return nil
 }
 
+// Asks for the newest snapshot that f+1 members have vouched for.
+type CopyRequest_Offer struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CopyRequest_Offer) Reset() {
+	*x = CopyRequest_Offer{}
+	mi := &file_internal_format_wire_client_proto_msgTypes[29]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CopyRequest_Offer) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CopyRequest_Offer) ProtoMessage() {}
+
+func (x *CopyRequest_Offer) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_format_wire_client_proto_msgTypes[29]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CopyRequest_Offer.ProtoReflect.Descriptor instead.
+func (*CopyRequest_Offer) Descriptor() ([]byte, []int) {
+	return file_internal_format_wire_client_proto_rawDescGZIP(), []int{25, 0}
+}
+
+type CopyRequest_Chunk struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Instance      uint64                 `protobuf:"varint,1,opt,name=instance,proto3" json:"instance,omitempty"`
+	Index         uint32                 `protobuf:"varint,2,opt,name=index,proto3" json:"index,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CopyRequest_Chunk) Reset() {
+	*x = CopyRequest_Chunk{}
+	mi := &file_internal_format_wire_client_proto_msgTypes[30]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CopyRequest_Chunk) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CopyRequest_Chunk) ProtoMessage() {}
+
+func (x *CopyRequest_Chunk) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_format_wire_client_proto_msgTypes[30]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CopyRequest_Chunk.ProtoReflect.Descriptor instead.
+func (*CopyRequest_Chunk) Descriptor() ([]byte, []int) {
+	return file_internal_format_wire_client_proto_rawDescGZIP(), []int{25, 1}
+}
+
+func (x *CopyRequest_Chunk) GetInstance() uint64 {
+	if x != nil {
+		return x.Instance
+	}
+	return 0
+}
+
+func (x *CopyRequest_Chunk) GetIndex() uint32 {
+	if x != nil {
+		return x.Index
+	}
+	return 0
+}
+
+// Asks for the next decided named agreements, by protocol and then by name.
+type CopyRequest_Agreements struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	AfterProtocol uint32                 `protobuf:"varint,1,opt,name=after_protocol,json=afterProtocol,proto3" json:"after_protocol,omitempty"`
+	AfterName     []byte                 `protobuf:"bytes,2,opt,name=after_name,json=afterName,proto3" json:"after_name,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CopyRequest_Agreements) Reset() {
+	*x = CopyRequest_Agreements{}
+	mi := &file_internal_format_wire_client_proto_msgTypes[31]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CopyRequest_Agreements) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CopyRequest_Agreements) ProtoMessage() {}
+
+func (x *CopyRequest_Agreements) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_format_wire_client_proto_msgTypes[31]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CopyRequest_Agreements.ProtoReflect.Descriptor instead.
+func (*CopyRequest_Agreements) Descriptor() ([]byte, []int) {
+	return file_internal_format_wire_client_proto_rawDescGZIP(), []int{25, 2}
+}
+
+func (x *CopyRequest_Agreements) GetAfterProtocol() uint32 {
+	if x != nil {
+		return x.AfterProtocol
+	}
+	return 0
+}
+
+func (x *CopyRequest_Agreements) GetAfterName() []byte {
+	if x != nil {
+		return x.AfterName
+	}
+	return nil
+}
+
+// Asks for a piece of a restored cluster's base.
+type CopyRequest_Base struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	File          uint32                 `protobuf:"varint,1,opt,name=file,proto3" json:"file,omitempty"`
+	Index         uint64                 `protobuf:"varint,2,opt,name=index,proto3" json:"index,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CopyRequest_Base) Reset() {
+	*x = CopyRequest_Base{}
+	mi := &file_internal_format_wire_client_proto_msgTypes[32]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CopyRequest_Base) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CopyRequest_Base) ProtoMessage() {}
+
+func (x *CopyRequest_Base) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_format_wire_client_proto_msgTypes[32]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CopyRequest_Base.ProtoReflect.Descriptor instead.
+func (*CopyRequest_Base) Descriptor() ([]byte, []int) {
+	return file_internal_format_wire_client_proto_rawDescGZIP(), []int{25, 3}
+}
+
+func (x *CopyRequest_Base) GetFile() uint32 {
+	if x != nil {
+		return x.File
+	}
+	return 0
+}
+
+func (x *CopyRequest_Base) GetIndex() uint64 {
+	if x != nil {
+		return x.Index
+	}
+	return 0
+}
+
+type CopyResponse_Agreement struct {
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Protocol uint32                 `protobuf:"varint,1,opt,name=protocol,proto3" json:"protocol,omitempty"`
+	Name     []byte                 `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
+	Decision []byte                 `protobuf:"bytes,3,opt,name=decision,proto3" json:"decision,omitempty"`
+	// By the member's node key.
+	Signature     []byte `protobuf:"bytes,4,opt,name=signature,proto3" json:"signature,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CopyResponse_Agreement) Reset() {
+	*x = CopyResponse_Agreement{}
+	mi := &file_internal_format_wire_client_proto_msgTypes[33]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CopyResponse_Agreement) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CopyResponse_Agreement) ProtoMessage() {}
+
+func (x *CopyResponse_Agreement) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_format_wire_client_proto_msgTypes[33]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CopyResponse_Agreement.ProtoReflect.Descriptor instead.
+func (*CopyResponse_Agreement) Descriptor() ([]byte, []int) {
+	return file_internal_format_wire_client_proto_rawDescGZIP(), []int{26, 0}
+}
+
+func (x *CopyResponse_Agreement) GetProtocol() uint32 {
+	if x != nil {
+		return x.Protocol
+	}
+	return 0
+}
+
+func (x *CopyResponse_Agreement) GetName() []byte {
+	if x != nil {
+		return x.Name
+	}
+	return nil
+}
+
+func (x *CopyResponse_Agreement) GetDecision() []byte {
+	if x != nil {
+		return x.Decision
+	}
+	return nil
+}
+
+func (x *CopyResponse_Agreement) GetSignature() []byte {
+	if x != nil {
+		return x.Signature
+	}
+	return nil
+}
+
 var File_internal_format_wire_client_proto protoreflect.FileDescriptor
 
 const file_internal_format_wire_client_proto_rawDesc = "" +
 	"\n" +
-	"!internal/format/wire/client.proto\x12\x0epawl.client.v1\"\x93\x05\n" +
+	"!internal/format/wire/client.proto\x12\x0epawl.client.v1\"\xc6\x05\n" +
 	"\rClientRequest\x127\n" +
 	"\x06submit\x18\x01 \x01(\v2\x1d.pawl.client.v1.SubmitRequestH\x00R\x06submit\x121\n" +
 	"\x04head\x18\x02 \x01(\v2\x1b.pawl.client.v1.HeadRequestH\x00R\x04head\x121\n" +
@@ -2005,8 +2473,9 @@ const file_internal_format_wire_client_proto_rawDesc = "" +
 	"\bhandover\x18\t \x01(\v2\x1f.pawl.client.v1.HandoverRequestH\x00R\bhandover\x124\n" +
 	"\x05waive\x18\n" +
 	" \x01(\v2\x1c.pawl.client.v1.WaiveRequestH\x00R\x05waive\x12:\n" +
-	"\asupport\x18\x14 \x01(\v2\x1e.pawl.client.v1.SupportRequestH\x00R\asupportB\x06\n" +
-	"\x04call\"\xfd\x05\n" +
+	"\asupport\x18\x14 \x01(\v2\x1e.pawl.client.v1.SupportRequestH\x00R\asupport\x121\n" +
+	"\x04copy\x18\x10 \x01(\v2\x1b.pawl.client.v1.CopyRequestH\x00R\x04copyB\x06\n" +
+	"\x04call\"\xb1\x06\n" +
 	"\x0eClientResponse\x123\n" +
 	"\arefusal\x18\x01 \x01(\v2\x17.pawl.client.v1.RefusalH\x00R\arefusal\x128\n" +
 	"\x06submit\x18\x02 \x01(\v2\x1e.pawl.client.v1.SubmitResponseH\x00R\x06submit\x122\n" +
@@ -2020,7 +2489,8 @@ const file_internal_format_wire_client_proto_rawDesc = "" +
 	"\bhandover\x18\n" +
 	" \x01(\v2 .pawl.client.v1.HandoverResponseH\x00R\bhandover\x125\n" +
 	"\x05waive\x18\v \x01(\v2\x1d.pawl.client.v1.WaiveResponseH\x00R\x05waive\x12;\n" +
-	"\asupport\x18\x14 \x01(\v2\x1f.pawl.client.v1.SupportResponseH\x00R\asupport\x12%\n" +
+	"\asupport\x18\x14 \x01(\v2\x1f.pawl.client.v1.SupportResponseH\x00R\asupport\x122\n" +
+	"\x04copy\x18\x10 \x01(\v2\x1c.pawl.client.v1.CopyResponseH\x00R\x04copy\x12%\n" +
 	"\x0eroster_version\x18\x0f \x01(\x04R\rrosterVersionB\b\n" +
 	"\x06answer\"\xac\x02\n" +
 	"\aRefusal\x126\n" +
@@ -2135,7 +2605,37 @@ const file_internal_format_wire_client_proto_rawDesc = "" +
 	"\x0eSupportRequest\x12\x16\n" +
 	"\x06change\x18\x01 \x01(\fR\x06change\"/\n" +
 	"\x0fSupportResponse\x12\x1c\n" +
-	"\tsignature\x18\x01 \x01(\fR\tsignatureB/Z-github.com/pawl-bft/pawl/internal/format/wireb\x06proto3"
+	"\tsignature\x18\x01 \x01(\fR\tsignature\"\xd7\x03\n" +
+	"\vCopyRequest\x129\n" +
+	"\x05offer\x18\x01 \x01(\v2!.pawl.client.v1.CopyRequest.OfferH\x00R\x05offer\x129\n" +
+	"\x05chunk\x18\x02 \x01(\v2!.pawl.client.v1.CopyRequest.ChunkH\x00R\x05chunk\x12H\n" +
+	"\n" +
+	"agreements\x18\x03 \x01(\v2&.pawl.client.v1.CopyRequest.AgreementsH\x00R\n" +
+	"agreements\x126\n" +
+	"\x04base\x18\x04 \x01(\v2 .pawl.client.v1.CopyRequest.BaseH\x00R\x04base\x1a\a\n" +
+	"\x05Offer\x1a9\n" +
+	"\x05Chunk\x12\x1a\n" +
+	"\binstance\x18\x01 \x01(\x04R\binstance\x12\x14\n" +
+	"\x05index\x18\x02 \x01(\rR\x05index\x1aR\n" +
+	"\n" +
+	"Agreements\x12%\n" +
+	"\x0eafter_protocol\x18\x01 \x01(\rR\rafterProtocol\x12\x1d\n" +
+	"\n" +
+	"after_name\x18\x02 \x01(\fR\tafterName\x1a0\n" +
+	"\x04Base\x12\x12\n" +
+	"\x04file\x18\x01 \x01(\rR\x04file\x12\x14\n" +
+	"\x05index\x18\x02 \x01(\x04R\x05indexB\x06\n" +
+	"\x04part\"\xe9\x01\n" +
+	"\fCopyResponse\x12\x1a\n" +
+	"\bvouchers\x18\x01 \x01(\fR\bvouchers\x12F\n" +
+	"\n" +
+	"agreements\x18\x02 \x03(\v2&.pawl.client.v1.CopyResponse.AgreementR\n" +
+	"agreements\x1au\n" +
+	"\tAgreement\x12\x1a\n" +
+	"\bprotocol\x18\x01 \x01(\rR\bprotocol\x12\x12\n" +
+	"\x04name\x18\x02 \x01(\fR\x04name\x12\x1a\n" +
+	"\bdecision\x18\x03 \x01(\fR\bdecision\x12\x1c\n" +
+	"\tsignature\x18\x04 \x01(\fR\tsignatureB/Z-github.com/pawl-bft/pawl/internal/format/wireb\x06proto3"
 
 var (
 	file_internal_format_wire_client_proto_rawDescOnce sync.Once
@@ -2150,7 +2650,7 @@ func file_internal_format_wire_client_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_format_wire_client_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_internal_format_wire_client_proto_msgTypes = make([]protoimpl.MessageInfo, 27)
+var file_internal_format_wire_client_proto_msgTypes = make([]protoimpl.MessageInfo, 34)
 var file_internal_format_wire_client_proto_goTypes = []any{
 	(Refusal_Reason)(0),              // 0: pawl.client.v1.Refusal.Reason
 	(*ClientRequest)(nil),            // 1: pawl.client.v1.ClientRequest
@@ -2178,8 +2678,15 @@ var file_internal_format_wire_client_proto_goTypes = []any{
 	(*WaiveResponse)(nil),            // 23: pawl.client.v1.WaiveResponse
 	(*SupportRequest)(nil),           // 24: pawl.client.v1.SupportRequest
 	(*SupportResponse)(nil),          // 25: pawl.client.v1.SupportResponse
-	(*SubmitResponse_Placement)(nil), // 26: pawl.client.v1.SubmitResponse.Placement
-	(*StatusResponse_Gap)(nil),       // 27: pawl.client.v1.StatusResponse.Gap
+	(*CopyRequest)(nil),              // 26: pawl.client.v1.CopyRequest
+	(*CopyResponse)(nil),             // 27: pawl.client.v1.CopyResponse
+	(*SubmitResponse_Placement)(nil), // 28: pawl.client.v1.SubmitResponse.Placement
+	(*StatusResponse_Gap)(nil),       // 29: pawl.client.v1.StatusResponse.Gap
+	(*CopyRequest_Offer)(nil),        // 30: pawl.client.v1.CopyRequest.Offer
+	(*CopyRequest_Chunk)(nil),        // 31: pawl.client.v1.CopyRequest.Chunk
+	(*CopyRequest_Agreements)(nil),   // 32: pawl.client.v1.CopyRequest.Agreements
+	(*CopyRequest_Base)(nil),         // 33: pawl.client.v1.CopyRequest.Base
+	(*CopyResponse_Agreement)(nil),   // 34: pawl.client.v1.CopyResponse.Agreement
 }
 var file_internal_format_wire_client_proto_depIdxs = []int32{
 	4,  // 0: pawl.client.v1.ClientRequest.submit:type_name -> pawl.client.v1.SubmitRequest
@@ -2193,26 +2700,33 @@ var file_internal_format_wire_client_proto_depIdxs = []int32{
 	20, // 8: pawl.client.v1.ClientRequest.handover:type_name -> pawl.client.v1.HandoverRequest
 	22, // 9: pawl.client.v1.ClientRequest.waive:type_name -> pawl.client.v1.WaiveRequest
 	24, // 10: pawl.client.v1.ClientRequest.support:type_name -> pawl.client.v1.SupportRequest
-	3,  // 11: pawl.client.v1.ClientResponse.refusal:type_name -> pawl.client.v1.Refusal
-	5,  // 12: pawl.client.v1.ClientResponse.submit:type_name -> pawl.client.v1.SubmitResponse
-	7,  // 13: pawl.client.v1.ClientResponse.head:type_name -> pawl.client.v1.HeadResponse
-	9,  // 14: pawl.client.v1.ClientResponse.read:type_name -> pawl.client.v1.ReadResponse
-	11, // 15: pawl.client.v1.ClientResponse.receipt:type_name -> pawl.client.v1.ReceiptResponse
-	13, // 16: pawl.client.v1.ClientResponse.consistency:type_name -> pawl.client.v1.ConsistencyResponse
-	15, // 17: pawl.client.v1.ClientResponse.result:type_name -> pawl.client.v1.ResultResponse
-	17, // 18: pawl.client.v1.ClientResponse.status:type_name -> pawl.client.v1.StatusResponse
-	19, // 19: pawl.client.v1.ClientResponse.agree:type_name -> pawl.client.v1.AgreeResponse
-	21, // 20: pawl.client.v1.ClientResponse.handover:type_name -> pawl.client.v1.HandoverResponse
-	23, // 21: pawl.client.v1.ClientResponse.waive:type_name -> pawl.client.v1.WaiveResponse
-	25, // 22: pawl.client.v1.ClientResponse.support:type_name -> pawl.client.v1.SupportResponse
-	0,  // 23: pawl.client.v1.Refusal.reason:type_name -> pawl.client.v1.Refusal.Reason
-	26, // 24: pawl.client.v1.SubmitResponse.placements:type_name -> pawl.client.v1.SubmitResponse.Placement
-	27, // 25: pawl.client.v1.StatusResponse.gap:type_name -> pawl.client.v1.StatusResponse.Gap
-	26, // [26:26] is the sub-list for method output_type
-	26, // [26:26] is the sub-list for method input_type
-	26, // [26:26] is the sub-list for extension type_name
-	26, // [26:26] is the sub-list for extension extendee
-	0,  // [0:26] is the sub-list for field type_name
+	26, // 11: pawl.client.v1.ClientRequest.copy:type_name -> pawl.client.v1.CopyRequest
+	3,  // 12: pawl.client.v1.ClientResponse.refusal:type_name -> pawl.client.v1.Refusal
+	5,  // 13: pawl.client.v1.ClientResponse.submit:type_name -> pawl.client.v1.SubmitResponse
+	7,  // 14: pawl.client.v1.ClientResponse.head:type_name -> pawl.client.v1.HeadResponse
+	9,  // 15: pawl.client.v1.ClientResponse.read:type_name -> pawl.client.v1.ReadResponse
+	11, // 16: pawl.client.v1.ClientResponse.receipt:type_name -> pawl.client.v1.ReceiptResponse
+	13, // 17: pawl.client.v1.ClientResponse.consistency:type_name -> pawl.client.v1.ConsistencyResponse
+	15, // 18: pawl.client.v1.ClientResponse.result:type_name -> pawl.client.v1.ResultResponse
+	17, // 19: pawl.client.v1.ClientResponse.status:type_name -> pawl.client.v1.StatusResponse
+	19, // 20: pawl.client.v1.ClientResponse.agree:type_name -> pawl.client.v1.AgreeResponse
+	21, // 21: pawl.client.v1.ClientResponse.handover:type_name -> pawl.client.v1.HandoverResponse
+	23, // 22: pawl.client.v1.ClientResponse.waive:type_name -> pawl.client.v1.WaiveResponse
+	25, // 23: pawl.client.v1.ClientResponse.support:type_name -> pawl.client.v1.SupportResponse
+	27, // 24: pawl.client.v1.ClientResponse.copy:type_name -> pawl.client.v1.CopyResponse
+	0,  // 25: pawl.client.v1.Refusal.reason:type_name -> pawl.client.v1.Refusal.Reason
+	28, // 26: pawl.client.v1.SubmitResponse.placements:type_name -> pawl.client.v1.SubmitResponse.Placement
+	29, // 27: pawl.client.v1.StatusResponse.gap:type_name -> pawl.client.v1.StatusResponse.Gap
+	30, // 28: pawl.client.v1.CopyRequest.offer:type_name -> pawl.client.v1.CopyRequest.Offer
+	31, // 29: pawl.client.v1.CopyRequest.chunk:type_name -> pawl.client.v1.CopyRequest.Chunk
+	32, // 30: pawl.client.v1.CopyRequest.agreements:type_name -> pawl.client.v1.CopyRequest.Agreements
+	33, // 31: pawl.client.v1.CopyRequest.base:type_name -> pawl.client.v1.CopyRequest.Base
+	34, // 32: pawl.client.v1.CopyResponse.agreements:type_name -> pawl.client.v1.CopyResponse.Agreement
+	33, // [33:33] is the sub-list for method output_type
+	33, // [33:33] is the sub-list for method input_type
+	33, // [33:33] is the sub-list for extension type_name
+	33, // [33:33] is the sub-list for extension extendee
+	0,  // [0:33] is the sub-list for field type_name
 }
 
 func init() { file_internal_format_wire_client_proto_init() }
@@ -2232,6 +2746,7 @@ func file_internal_format_wire_client_proto_init() {
 		(*ClientRequest_Handover)(nil),
 		(*ClientRequest_Waive)(nil),
 		(*ClientRequest_Support)(nil),
+		(*ClientRequest_Copy)(nil),
 	}
 	file_internal_format_wire_client_proto_msgTypes[1].OneofWrappers = []any{
 		(*ClientResponse_Refusal)(nil),
@@ -2246,15 +2761,22 @@ func file_internal_format_wire_client_proto_init() {
 		(*ClientResponse_Handover)(nil),
 		(*ClientResponse_Waive)(nil),
 		(*ClientResponse_Support)(nil),
+		(*ClientResponse_Copy)(nil),
 	}
 	file_internal_format_wire_client_proto_msgTypes[8].OneofWrappers = []any{}
+	file_internal_format_wire_client_proto_msgTypes[25].OneofWrappers = []any{
+		(*CopyRequest_Offer_)(nil),
+		(*CopyRequest_Chunk_)(nil),
+		(*CopyRequest_Agreements_)(nil),
+		(*CopyRequest_Base_)(nil),
+	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_format_wire_client_proto_rawDesc), len(file_internal_format_wire_client_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   27,
+			NumMessages:   34,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
