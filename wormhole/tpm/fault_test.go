@@ -236,20 +236,15 @@ func TestRealLockoutDoesNotStopSigning(t *testing.T) {
 func TestLostSessionIsReplaced(t *testing.T) {
 	bothModes(t, func(t *testing.T, journal bool) {
 		r := newRig(t, onSocket(t), journal)
-		for _, gap := range []bool{false, true} {
-			for n := range signCommands[journal] {
-				r.sign(digestA)
-				r.hook = onceAt(n, func(ctx context.Context, tpm Conn, command []byte) ([]byte, error) {
-					if gap {
-						return refusal(tpm2.TPMRCContextGap), nil
-					}
-					require.NoError(t, (&link{conn: tpm}).flush(ctx, r.w.session))
-					return tpm.Exchange(ctx, command)
-				})
-				spent := !journal && n > slices.Index(signCommands[journal], tpm2.TPMCCNVIncrement)
-				if burnt := r.resume(digestB); burnt != spent {
-					t.Errorf("command %d: burnt an id: %t", n, burnt)
-				}
+		for n := range signCommands[journal] {
+			r.sign(digestA)
+			r.hook = onceAt(n, func(ctx context.Context, tpm Conn, command []byte) ([]byte, error) {
+				require.NoError(t, (&link{conn: tpm}).flush(ctx, r.w.session))
+				return tpm.Exchange(ctx, command)
+			})
+			spent := !journal && n > slices.Index(signCommands[journal], tpm2.TPMCCNVIncrement)
+			if burnt := r.resume(digestB); burnt != spent {
+				t.Errorf("command %d: burnt an id: %t", n, burnt)
 			}
 		}
 	})

@@ -74,16 +74,12 @@ func Inspect(ctx context.Context, config Config) (Info, error) {
 
 func (info *Info) readProperties(ctx context.Context, l *link) error {
 	var values [4]uint32
-	for i, property := range [...]tpm2.TPMPT{tpm2.TPMPTManufacturer, tpm2.TPMPTFirmwareVersion1, tpm2.TPMPTFirmwareVersion2, tpm2.TPMPTOrderlyCount} {
-		data, err := capability(ctx, l, tpm2.TPMCapTPMProperties, uint32(property), 1)
+	for i, which := range [...]tpm2.TPMPT{tpm2.TPMPTManufacturer, tpm2.TPMPTFirmwareVersion1, tpm2.TPMPTFirmwareVersion2, tpm2.TPMPTOrderlyCount} {
+		value, err := property(ctx, l, which)
 		if err != nil {
 			return err
 		}
-		list, err := data.TPMProperties()
-		if err != nil || len(list.TPMProperty) == 0 || list.TPMProperty[0].Property != property {
-			return errMalformed
-		}
-		values[i] = list.TPMProperty[0].Value
+		values[i] = value
 	}
 	info.Maker = strings.TrimRight(string(binary.BigEndian.AppendUint32(nil, values[0])), "\x00 ")
 	info.Firmware = fmt.Sprintf("%08x.%08x", values[1], values[2])
@@ -145,6 +141,18 @@ func timeSigning(ctx context.Context, l *link, config Config) (_ time.Duration, 
 	}
 	slices.Sort(times[:])
 	return times[len(times)/2], nil
+}
+
+func property(ctx context.Context, l *link, which tpm2.TPMPT) (uint32, error) {
+	data, err := capability(ctx, l, tpm2.TPMCapTPMProperties, uint32(which), 1)
+	if err != nil {
+		return 0, err
+	}
+	list, err := data.TPMProperties()
+	if err != nil || len(list.TPMProperty) == 0 || list.TPMProperty[0].Property != which {
+		return 0, errMalformed
+	}
+	return list.TPMProperty[0].Value, nil
 }
 
 func capability(ctx context.Context, l *link, kind tpm2.TPMCap, first, count uint32) (tpm2.TPMUCapabilities, error) {

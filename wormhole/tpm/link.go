@@ -1,6 +1,7 @@
 package tpm
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -22,6 +23,9 @@ const (
 	patience   = 10 * time.Second
 	firstPause = time.Millisecond
 	maxPause   = 500 * time.Millisecond
+	// linger is how long a session outlasts the last call. At a chip's 5 ms for a
+	// command, other programs need 4 s to use up the smallest known context gap.
+	linger = time.Second
 )
 
 // Config says how to reach a TPM.
@@ -31,13 +35,22 @@ type Config struct {
 	OwnerPassword []byte
 	// EndorsementPassword is needed for every signature.
 	EndorsementPassword []byte
+
+	// linger replaces the constant, if it is set.
+	linger time.Duration
 }
+
+func (c Config) idleAfter() time.Duration { return cmp.Or(c.linger, linger) }
 
 // link is a connection that repeats what the TPM puts off, and that refuses
 // more once a response may be missing.
 type link struct {
 	conn   Conn
+	route  route
 	broken bool
+	// saves, if set, counts the commands. Behind the resource manager each one
+	// saves the session once.
+	saves *uint64
 }
 
 func (c Config) connect(ctx context.Context) (*link, error) {
@@ -47,7 +60,14 @@ func (c Config) connect(ctx context.Context) (*link, error) {
 	if err != nil {
 		return nil, explain("connect to the TPM", err)
 	}
-	return &link{conn: conn}, nil
+	l := &link{conn: conn, route: routeOf(conn)}
+	if l.route == directRoute {
+		if err := l.freeLeftovers(ctx); err != nil {
+			l.close()
+			return nil, explain("free what the device's last user left", err)
+		}
+	}
+	return l, nil
 }
 
 func (l *link) close() { _ = l.conn.Close() } // nothing is buffered
@@ -96,6 +116,9 @@ func (l *link) exchange(ctx context.Context, command []byte) ([]byte, error) {
 		err = errMalformed
 	}
 	l.broken = err != nil
+	if err == nil && l.saves != nil {
+		*l.saves++
+	}
 	return response, err
 }
 
@@ -127,7 +150,7 @@ func (l *link) flush(ctx context.Context, handle tpm2.TPMHandle) error {
 
 // explain gives a failed step its sentinel and, where one is known, its fix.
 func explain(step string, err error) error {
-	if err == nil || wormhole.Final(err) || errors.Is(err, wormhole.ErrUnavailable) {
+	if err == nil || wormhole.Final(err) || errors.Is(err, wormhole.ErrUnavailable) || errors.Is(err, wormhole.ErrBusy) {
 		return err
 	}
 	kind, fix := wormhole.ErrUnavailable, ""
@@ -140,6 +163,9 @@ func explain(step string, err error) error {
 		fix = "; restart the TPM (swtpm needs --flags not-need-init,startup-clear)"
 	case errors.Is(err, tpm2.TPMRCSessionMemory), errors.Is(err, tpm2.TPMRCSessionHandles), errors.Is(err, tpm2.TPMRCObjectMemory):
 		fix = "; other programs hold all of the TPM's slots: stop them, or run tpm2_flushcontext"
+	case gapUsedUp(err):
+		fix = "; another program's idle session has used up the TPM's context gap: stop that program, " +
+			"or run tpm2_flushcontext --saved-session, or use /dev/tpm0, which has no such limit"
 	case errors.Is(err, tpm2.TPMRCNVSpace):
 		fix = "; the TPM's storage is full: remove a wormhole or an index that is no longer needed"
 	case errors.Is(err, tpm2.TPMRCNVRate):

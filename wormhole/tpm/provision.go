@@ -157,7 +157,7 @@ func (p *provision) undo(ctx context.Context) error {
 		}
 	}
 	// Loaded keys are found by their tag, as the handle of ours may never have come.
-	loaded, err := handles(ctx, p.link, tpm2.TPMHandle(tpm2.TPMHTTransient)<<24)
+	loaded, err := handles(ctx, p.link, firstTransient)
 	for _, h := range append(loaded, p.tried...) {
 		err = errors.Join(err, free(ctx, p.link, p.config, h, p.tag))
 	}

@@ -37,7 +37,7 @@ func Remove(ctx context.Context, config Config, dir string) (err error) {
 	if !found {
 		return fmt.Errorf("%w: this TPM holds no part of it; correct the address or, if the TPM was cleared, delete the wormhole.* files in %q", wormhole.ErrNotEnrolled, dir)
 	}
-	if _, err := w.lease.reclaim(ctx, w.link); err != nil {
+	if err := w.lease.reclaim(ctx, w.link); err != nil {
 		return explain("free the audit session", err)
 	}
 	// The key goes first: nothing can be certified once it is gone.

@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"testing"
+	"time"
 
 	"github.com/google/go-tpm/tpm2"
 
@@ -33,6 +34,8 @@ func (h hooked) Exchange(ctx context.Context, command []byte) ([]byte, error) {
 	}
 	return (*h.hook)(ctx, h.Conn, command)
 }
+
+func (h hooked) route() route { return routeOf(h.Conn) }
 
 func withHook(dial Dialer, h *hook) Dialer {
 	return func(ctx context.Context) (Conn, error) {
@@ -65,7 +68,8 @@ type rig struct {
 
 func bareRig(t testing.TB, m machine) *rig {
 	r := &rig{TB: t, machine: m, dir: t.TempDir()}
-	r.config.Dial = withHook(m.dial, &r.hook)
+	// Tests reach into the wormhole, so it must not rest unless they ask for that.
+	r.config = Config{Dial: withHook(m.dial, &r.hook), linger: time.Hour}
 	return r
 }
 

@@ -20,29 +20,35 @@ const (
 	slotMask           = 1<<24 - 1
 )
 
-// A lease is a file that names the audit session in use. Without a resource
-// manager a killed process's session stays in one of the TPM's few slots, and
-// only the lease tells it from the sessions of other programs.
+// A lease is a file that names a session which nothing else would free if this
+// process were killed. Only the lease tells it from the sessions of other programs.
+// On a socket that is the audit session, all along. The kernel's resource manager
+// frees a session by itself, unless the process has just saved it: see readSequence.
 //
 // It needs no sync: a power cut takes the session too.
 type lease string
 
-// leased is a lease's content. A handle means nothing in another boot.
+// leased is a lease's content. A handle means nothing in another boot. Its type is
+// that under which the TPM lists it, as a loaded session or as a saved one.
 type leased struct {
 	Version          uint8
 	Resets, Restarts uint32
 	Handle           tpm2.TPMHandle
 }
 
-// acquire frees the session that the lease names, and starts another.
+// acquire starts a session.
 func (path lease) acquire(ctx context.Context, l *link) (tpm2.TPMHandle, error) {
-	now, err := path.reclaim(ctx, l)
+	if l.route != plainRoute {
+		return startSession(ctx, l)
+	}
+	now, err := thisBoot(ctx, l)
 	if err != nil {
 		return 0, err
 	}
 	// The lease is written first, for the slot that TPMs hand out next, so that
 	// a crash just after the start leaks nothing either.
-	if now.Handle, err = nextSession(ctx, l); err != nil {
+	now.Handle, err = nextSession(ctx, l)
+	if err != nil {
 		return 0, err
 	}
 	if err := path.write(now); err != nil {
@@ -64,28 +70,43 @@ func (path lease) acquire(ctx context.Context, l *link) (tpm2.TPMHandle, error) 
 	return handle, nil
 }
 
-// reclaim frees the session that the lease names, and returns the TPM's boot.
-func (path lease) reclaim(ctx context.Context, l *link) (leased, error) {
+// thisBoot returns a lease that lacks only its handle.
+func thisBoot(ctx context.Context, l *link) (leased, error) {
 	clock, err := tpm2.ReadClock{}.Execute(l.with(ctx))
 	if err != nil {
 		return leased{}, err
 	}
-	now := leased{Version: leaseVersion, Resets: clock.CurrentTime.ClockInfo.ResetCount, Restarts: clock.CurrentTime.ClockInfo.RestartCount}
+	info := clock.CurrentTime.ClockInfo
+	return leased{Version: leaseVersion, Resets: info.ResetCount, Restarts: info.RestartCount}, nil
+}
+
+// reclaim frees the session that the lease names.
+func (path lease) reclaim(ctx context.Context, l *link) error {
 	var old leased
 	b, _ := os.ReadFile(string(path)) // a missing or damaged lease names nothing
-	if _, err := binary.Decode(b, binary.BigEndian, &old); err != nil || old != (leased{now.Version, now.Resets, now.Restarts, old.Handle}) {
-		return now, nil
+	if _, err := binary.Decode(b, binary.BigEndian, &old); err != nil || old.Version != leaseVersion {
+		return nil
 	}
-	// A resource manager has freed ours already and may have given its handle to
-	// another program, but it keeps that program's sessions saved, not loaded.
-	loaded, err := handles(ctx, l, firstLoadedSession)
-	if err == nil && slices.Contains(loaded, old.Handle) {
-		err = l.flush(ctx, old.Handle)
+	now, err := thisBoot(ctx, l)
+	if err != nil {
+		return err
 	}
-	if err == nil {
-		path.forget()
+	// A suspend counts as a restart, and takes loaded sessions only.
+	kind := old.Handle &^ slotMask
+	if old.Resets == now.Resets && (kind == firstSavedSession || kind == firstLoadedSession && old.Restarts == now.Restarts) {
+		listed, err := handles(ctx, l, kind)
+		if err != nil {
+			return err
+		}
+		session := firstLoadedSession | old.Handle&slotMask
+		if slices.Contains(listed, session) {
+			if err := l.flush(ctx, session); err != nil {
+				return err
+			}
+		}
 	}
-	return now, err
+	path.forget()
+	return nil
 }
 
 func (path lease) write(content leased) error {

@@ -19,7 +19,7 @@ func (w *Wormhole) Sign(ctx context.Context, after wormhole.Mark, digest wormhol
 	if w.identity.Journal() {
 		sign = w.signJournalled
 	}
-	err = w.do(ctx, "sign", func() (err error) {
+	err = w.audited(ctx, "sign", func() (err error) {
 		if cert, err = sign(ctx, after, digest); err != nil {
 			return err
 		}
@@ -56,10 +56,11 @@ func (w *Wormhole) signJournalled(ctx context.Context, after wormhole.Mark, dige
 
 // Prepare does the half of the next Sign that needs no digest, so that it can run
 // while the caller syncs. Without a journal it does nothing, since a spent id that
-// is not used would be a gap. Sign reports any trouble.
+// is not used would be a gap. Sign reports any trouble, and does this half again if
+// the wormhole has been idle since.
 func (w *Wormhole) Prepare(ctx context.Context) {
 	if w.identity.Journal() {
-		_ = w.do(ctx, "prepare", func() error { return w.reserve(ctx) })
+		_ = w.audited(ctx, "prepare", func() error { return w.reserve(ctx) })
 	}
 }
 
@@ -97,6 +98,9 @@ func (w *Wormhole) advanceJournal(ctx context.Context, after wormhole.Mark, dige
 }
 
 func (w *Wormhole) signCounted(ctx context.Context, after wormhole.Mark, digest wormhole.Digest) (cert wormhole.Certificate, err error) {
+	if err := w.avoidGap(ctx); err != nil {
+		return cert, err
+	}
 	before, err := w.readCounter(ctx, w.counterRead().opening(w.session))
 	if err != nil {
 		return cert, err

@@ -46,7 +46,7 @@ func onSimulator(t testing.TB) machine {
 func TestConformsOnSimulator(t *testing.T) { conforms(t, onSimulator) }
 
 func TestConformsOnSimulatorBehindResourceManager(t *testing.T) {
-	conforms(t, func(t testing.TB) machine { return managed(onSimulator(t)) })
+	conforms(t, func(t testing.TB) machine { return managed(t, onSimulator(t)) })
 }
 
 func TestCrashAtEachCommandOnSimulator(t *testing.T) { crashAtEachCommand(t, onSimulator) }

@@ -11,7 +11,7 @@ import (
 // Standing returns the TPM's signed word that it holds the key and the indices,
 // and what they contain, bound to a digest of the caller's. It spends nothing.
 func (w *Wormhole) Standing(ctx context.Context, binding wormhole.Digest) (standing []byte, err error) {
-	err = w.do(ctx, "attest the wormhole", func() error {
+	err = w.audited(ctx, "attest the wormhole", func() error {
 		counter, err := w.readCounter(ctx, w.counterRead().opening(w.session))
 		if err == nil && w.identity.Journal() {
 			err = w.readJournal(ctx, w.journalRead().in(w.session))

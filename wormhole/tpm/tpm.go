@@ -12,6 +12,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"time"
 
 	"github.com/google/go-tpm/tpm2"
 
@@ -34,10 +35,17 @@ type Wormhole struct {
 	folder   *statefile.Folder
 	lease    lease
 
-	mu      sync.Mutex
-	closed  bool
-	link    *link // nil while disconnected
+	mu     sync.Mutex
+	closed bool
+	link   *link // nil while disconnected
+	// rehearsed is set once the passwords have been tried on this link.
+	rehearsed bool
+	// session is the audit session, or zero. It lasts while calls keep coming.
 	session tpm2.TPMHandle
+	// idle fires once no call has come since lastCall for a while.
+	idle     *time.Timer
+	lastCall time.Time
+	gap      gapWatch
 	// journal is what the journal held when last seen on this link, or zero.
 	journal wormhole.Digest
 	// reserved is the id that the session has spent and not yet used, or zero.
@@ -51,10 +59,29 @@ func Open(ctx context.Context, config Config, dir string) (*Wormhole, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := w.connect(ctx); err != nil {
+	if err := w.greet(ctx); err != nil {
 		return nil, errors.Join(err, w.Close())
 	}
 	return w, nil
+}
+
+// greet lets a wormhole open while the context gap is used up. Its node can then
+// start, and wait for the other program as a running node would.
+func (w *Wormhole) greet(ctx context.Context) error {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	defer w.called()
+	if err := w.connect(ctx); err != nil {
+		return err
+	}
+	err := w.holdSession(ctx)
+	if err != nil {
+		w.disconnect(ctx, err)
+	}
+	if gapUsedUp(err) {
+		return nil
+	}
+	return err
 }
 
 func load(config Config, dir string) (*Wormhole, error) {
@@ -84,6 +111,9 @@ func (w *Wormhole) Close() error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.closed = true
+	if w.idle != nil {
+		w.idle.Stop()
+	}
 	w.disconnect(context.Background(), nil)
 	return w.folder.Close()
 }
@@ -97,6 +127,7 @@ func (w *Wormhole) do(ctx context.Context, what string, step func() error) error
 	if w.closed {
 		return wormhole.ErrClosed
 	}
+	defer w.called()
 	var err error
 	for range 2 {
 		if ctx.Err() != nil {
@@ -116,24 +147,42 @@ func (w *Wormhole) do(ctx context.Context, what string, step func() error) error
 	return explain(what, err)
 }
 
+// audited is do, for a step that needs the audit session.
+func (w *Wormhole) audited(ctx context.Context, what string, step func() error) error {
+	return w.do(ctx, what, func() error {
+		if err := w.holdSession(ctx); err != nil {
+			return err
+		}
+		return step()
+	})
+}
+
 func (w *Wormhole) connect(ctx context.Context) (err error) {
 	if w.link != nil {
 		return nil
 	}
-	if w.link, err = w.config.connect(ctx); err != nil {
+	w.link, err = w.config.connect(ctx)
+	if err != nil {
 		return err
 	}
-	if err = w.startUp(ctx); err != nil {
+	err = w.checkEnrolled(ctx)
+	if err == nil {
+		err = explain("free the last audit session", w.lease.reclaim(ctx, w.link))
+	}
+	if err != nil {
 		w.disconnect(ctx, err)
 	}
 	return err
 }
 
-func (w *Wormhole) startUp(ctx context.Context) (err error) {
-	if err := w.checkEnrolled(ctx); err != nil {
-		return err
+// holdSession starts the audit session, unless there is one.
+func (w *Wormhole) holdSession(ctx context.Context) (err error) {
+	if w.session != 0 {
+		return nil
 	}
-	if w.session, err = w.lease.acquire(ctx, w.link); err != nil {
+	w.link.saves = &w.gap.own
+	w.session, err = w.lease.acquire(ctx, w.link)
+	if err != nil || w.rehearsed {
 		return explain("start an audit session", err)
 	}
 	// A rehearsal without a key finds a wrong password before it can burn an id.
@@ -141,7 +190,45 @@ func (w *Wormhole) startUp(ctx context.Context) (err error) {
 		return explain("read the counter with the password in wormhole.json", err)
 	}
 	_, err = w.link.run(ctx, getAuditDigest(w.session, tpm2.TPMRHNull, w.config.EndorsementPassword, nil, nil))
+	w.rehearsed = err == nil
 	return explain("try the endorsement password", err)
+}
+
+// called notes the end of a call, from which the wormhole's idle time counts.
+func (w *Wormhole) called() {
+	w.lastCall = time.Now()
+	if w.idle == nil {
+		w.idle = time.AfterFunc(w.config.idleAfter(), w.rest)
+	}
+}
+
+// rest frees the session of an idle wormhole, with any id that Prepare has spent in
+// it. A session that lies unused would use up the context gap for all programs.
+//
+// A device stays open, which spares the next call the checks of a new connection.
+// A socket is closed, since swtpm serves nobody else meanwhile.
+func (w *Wormhole) rest() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.closed {
+		return
+	}
+	if left := w.config.idleAfter() - time.Since(w.lastCall); left > 0 {
+		w.idle.Reset(left)
+		return
+	}
+	w.idle = nil
+	if w.link == nil {
+		return
+	}
+	ctx := context.Background()
+	var err error
+	if w.session != 0 && w.watchesGap() {
+		err = w.lookAround(ctx, true)
+	}
+	if err != nil || w.link.route == plainRoute || !w.dropSession(ctx, nil) {
+		w.disconnect(ctx, err)
+	}
 }
 
 func (w *Wormhole) checkEnrolled(ctx context.Context) error {
@@ -158,17 +245,29 @@ func (w *Wormhole) checkEnrolled(ctx context.Context) error {
 	return nil
 }
 
-// disconnect frees the session if it can. Otherwise the lease outlives the link.
 func (w *Wormhole) disconnect(ctx context.Context, cause error) {
 	if w.link == nil {
 		return
 	}
+	w.dropSession(ctx, cause)
+	w.link.close()
+	w.link, w.rehearsed, w.journal = nil, false, wormhole.Digest{}
+}
+
+// dropSession reports whether the session is gone from the TPM. If not, the lease
+// outlives it.
+func (w *Wormhole) dropSession(ctx context.Context, cause error) (gone bool) {
+	session := w.session
+	w.session, w.reserved, w.link.saves, w.gap.rested = 0, 0, nil, true
+	if session == 0 {
+		return true
+	}
 	// The handle of a lost session may be another program's by now.
-	if w.session != 0 && (sessionLost(cause) || w.link.flush(ctx, w.session) == nil) {
+	gone = sessionLost(cause) || w.link.flush(ctx, session) == nil
+	if gone {
 		w.lease.forget()
 	}
-	w.link.close()
-	w.link, w.session, w.journal, w.reserved = nil, 0, wormhole.Digest{}, 0
+	return gone
 }
 
 // part is something that the wormhole keeps in the TPM.

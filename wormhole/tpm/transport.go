@@ -134,33 +134,3 @@ func readResponse(r io.Reader) ([]byte, error) {
 	}
 	return bytes.Clone(b[:size]), nil
 }
-
-// device sets no deadline: the kernel bounds each command, and cannot abandon one.
-type device struct{ *os.File }
-
-func openDevice(path string) (Conn, error) {
-	info, err := os.Stat(path)
-	if err != nil {
-		return nil, unreachable(path, err, "enable the TPM in the firmware, or correct the address")
-	}
-	if info.Mode()&fs.ModeCharDevice == 0 {
-		return nil, unreachable(path, errors.New("not a device"), "for a socket, write unix:PATH")
-	}
-	// os.OpenFile would make it non-blocking, and the driver then answers an
-	// early read with end of file.
-	fd, err := syscall.Open(path, syscall.O_RDWR|syscall.O_CLOEXEC|syscall.O_NOCTTY, 0)
-	if err != nil {
-		return nil, unreachable(path, err, "use /dev/tpmrm0, which programs can share")
-	}
-	return device{os.NewFile(uintptr(fd), path)}, nil
-}
-
-func (d device) Exchange(ctx context.Context, command []byte) ([]byte, error) {
-	if err := ctx.Err(); err != nil {
-		return nil, err
-	}
-	if _, err := d.Write(command); err != nil {
-		return nil, err
-	}
-	return readResponse(d)
-}

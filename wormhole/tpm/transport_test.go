@@ -41,7 +41,7 @@ func TestSignsThroughAFile(t *testing.T) {
 		}
 		defer func() { _ = conn.Close() }()
 		file, err := conn.File()
-		return device{file}, err
+		return device{file, directRoute}, err
 	}}, false)
 	r.sign(digestA)
 }
