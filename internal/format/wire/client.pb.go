@@ -1376,8 +1376,14 @@ type StatusResponse struct {
 	Doubted bool `protobuf:"varint,20,opt,name=doubted,proto3" json:"doubted,omitempty"`
 	// The features that its program supports, and those that are on in its state. The
 	// first release sends neither.
-	Features      []string `protobuf:"bytes,24,rep,name=features,proto3" json:"features,omitempty"`
-	FeaturesOn    []string `protobuf:"bytes,25,rep,name=features_on,json=featuresOn,proto3" json:"features_on,omitempty"`
+	Features   []string `protobuf:"bytes,24,rep,name=features,proto3" json:"features,omitempty"`
+	FeaturesOn []string `protobuf:"bytes,25,rep,name=features_on,json=featuresOn,proto3" json:"features_on,omitempty"`
+	// "outvoted", "split" or "diverged", if it has found its application's state to
+	// differ from the others'. The detail says so in a sentence.
+	Finding       string `protobuf:"bytes,26,opt,name=finding,proto3" json:"finding,omitempty"`
+	FindingDetail string `protobuf:"bytes,27,opt,name=finding_detail,json=findingDetail,proto3" json:"finding_detail,omitempty"`
+	// The linked members whose state differs from its own.
+	Differing     []uint32 `protobuf:"varint,28,rep,packed,name=differing,proto3" json:"differing,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1541,6 +1547,27 @@ func (x *StatusResponse) GetFeatures() []string {
 func (x *StatusResponse) GetFeaturesOn() []string {
 	if x != nil {
 		return x.FeaturesOn
+	}
+	return nil
+}
+
+func (x *StatusResponse) GetFinding() string {
+	if x != nil {
+		return x.Finding
+	}
+	return ""
+}
+
+func (x *StatusResponse) GetFindingDetail() string {
+	if x != nil {
+		return x.FindingDetail
+	}
+	return ""
+}
+
+func (x *StatusResponse) GetDiffering() []uint32 {
+	if x != nil {
+		return x.Differing
 	}
 	return nil
 }
@@ -2563,7 +2590,7 @@ const file_internal_format_wire_client_proto_rawDesc = "" +
 	"\bsequence\x18\x03 \x01(\x04R\bsequence\x12\x14\n" +
 	"\x05index\x18\x04 \x01(\x04R\x05index\"\x10\n" +
 	"\x0eResultResponse\"\x0f\n" +
-	"\rStatusRequest\"\xda\x04\n" +
+	"\rStatusRequest\"\xb9\x05\n" +
 	"\x0eStatusResponse\x12\x14\n" +
 	"\x05state\x18\x01 \x01(\tR\x05state\x12\x16\n" +
 	"\x06reason\x18\x02 \x01(\tR\x06reason\x12\x12\n" +
@@ -2586,7 +2613,10 @@ const file_internal_format_wire_client_proto_rawDesc = "" +
 	"\adoubted\x18\x14 \x01(\bR\adoubted\x12\x1a\n" +
 	"\bfeatures\x18\x18 \x03(\tR\bfeatures\x12\x1f\n" +
 	"\vfeatures_on\x18\x19 \x03(\tR\n" +
-	"featuresOn\x1a/\n" +
+	"featuresOn\x12\x18\n" +
+	"\afinding\x18\x1a \x01(\tR\afinding\x12%\n" +
+	"\x0efinding_detail\x18\x1b \x01(\tR\rfindingDetail\x12\x1c\n" +
+	"\tdiffering\x18\x1c \x03(\rR\tdiffering\x1a/\n" +
 	"\x03Gap\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x18\n" +
 	"\ajournal\x18\x02 \x01(\fR\ajournal\"T\n" +
