@@ -135,7 +135,7 @@ func (c *catalog) isLive(t *Transfer) bool {
 	latest, _ := c.latest()
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return c.transfer == t && latest.instance <= t.manifest.Instance
+	return c.transfer == t && !t.overtakenBy(latest.instance)
 }
 
 // writeInventory starts the file with the marker, which ties it to its folder.

@@ -114,7 +114,7 @@ func (c *catalog) transferIsAbandoned() bool {
 	if c.transfer == nil {
 		return c.commits > idleCommits
 	}
-	return c.transfer.manifest.Instance < latest.instance
+	return c.transfer.overtakenBy(latest.instance)
 }
 
 // dropDamagedBody drops a snapshot's body, and reports whether it could. The latest

@@ -19,12 +19,16 @@ type Transfer struct {
 	store    *Store
 	manifest Manifest
 	held     []bool
+	// grafts is set if the member's own snapshots do not overtake it.
+	grafts bool
 }
 
 // BeginTransfer starts or resumes receiving a snapshot whose manifest the
 // caller trusts, and ends any other transfer. The snapshot must be later than
 // the latest one, or be the latest, whose body it then mends.
-func (s *Store) BeginTransfer(m Manifest) (*Transfer, error) {
+func (s *Store) BeginTransfer(m Manifest) (*Transfer, error) { return s.beginTransfer(m, false) }
+
+func (s *Store) beginTransfer(m Manifest, grafts bool) (*Transfer, error) {
 	m, err := ParseManifest(m.Bytes())
 	if err != nil {
 		return nil, err
@@ -35,10 +39,10 @@ func (s *Store) BeginTransfer(m Manifest) (*Transfer, error) {
 		return nil, err
 	}
 	latest, ok := s.catalog.latest()
-	if ok && m.Instance < latest.instance {
+	if ok && m.Instance < latest.instance && !grafts {
 		return nil, fmt.Errorf("snapshot %d is older than this member's own, %d", m.Instance, latest.instance)
 	}
-	t := &Transfer{store: s, manifest: m, held: make([]bool, len(m.Chunks))}
+	t := &Transfer{store: s, manifest: m, held: make([]bool, len(m.Chunks)), grafts: grafts}
 	s.catalog.setTransfer(t)
 
 	// Writing nothing makes the file, which an empty body needs too.
@@ -75,6 +79,11 @@ func (t *Transfer) reuseChunks(own *Manifest) error {
 		}
 	}
 	return nil
+}
+
+// overtakenBy reports whether an own snapshot of that instance ends the transfer.
+func (t *Transfer) overtakenBy(instance uint64) bool {
+	return !t.grafts && t.manifest.Instance < instance
 }
 
 // Missing lists the chunks that have yet to be put, in order.
