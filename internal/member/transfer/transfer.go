@@ -1,6 +1,6 @@
 // Package transfer fetches a snapshot when peers have pruned the frames that this
-// member lacks. f+1 signatures vouch for a manifest, and the manifest for each
-// chunk, so chunks may come from anyone.
+// member lacks, or when its own state is to be mended. f+1 signatures vouch for a
+// manifest, and the manifest for each chunk, so chunks may come from anyone.
 //
 //	Idle -> Asking -> Fetching -> Complete
 //	          ^          |
@@ -61,6 +61,10 @@ type View struct {
 	// Members counts the latest roster, and Vouchers is its f+1.
 	Members, Vouchers int
 	Peers             peers.List
+	// Mending is set while the member's state is to be replaced. A snapshot that it has
+	// passed will then do, if that is after the instance Base, at which its log starts.
+	Mending bool
+	Base    uint64
 }
 
 // Outrun counts the peers that claim to have pruned what the member lacks.
@@ -129,21 +133,22 @@ func (m *Machine) Chosen() *Offer {
 
 // Step asks for what is due. Call it after each run of events.
 func (m *Machine) Step(now time.Time, v View) (e Effects) {
-	if m.chosen != nil && !m.Stranded() && m.chosen.Manifest.Instance <= v.Decided {
+	if m.chosen != nil && !m.Stranded() && !v.Mending && m.chosen.Manifest.Instance <= v.Decided {
 		// The frames have come after all.
 		m.state, m.chosen = Idle, nil
 	}
 	if m.state == Complete {
 		return e
 	}
-	if !m.needed(now, v, &e) {
+	behind := m.needed(now, v, &e)
+	if !behind && !v.Mending {
 		if m.state == Asking {
 			m.state = Idle
 		}
 		return e
 	}
 	if m.state == Asking && (m.allAnswered(v.Peers) || e.Due(now, m.askAgain)) {
-		m.choose(now, v, &e)
+		m.choose(now, v, behind, &e)
 		clear(m.offers)
 	}
 	if m.state == Fetching && e.Begin == nil && !m.chosen.request(now, m.cfg.Timeout, v.Peers, &e) {
@@ -195,11 +200,20 @@ func (m *Machine) allAnswered(linked peers.List) bool {
 	return len(linked) > 0 && !slices.ContainsFunc(linked, func(p *peers.Peer) bool { return m.WantsOffer(p.Number) })
 }
 
+// useful reports whether an offer is worth fetching. A member that mends its state, and
+// is not behind, takes no snapshot from beyond its log: that would leave a gap in it.
+func (m *Machine) useful(o *Offer, v View, behind bool) bool {
+	if behind {
+		return o.Manifest.Instance > v.Decided && o.Manifest.Instance >= m.cfg.Damaged
+	}
+	return v.Base < o.Manifest.Instance && o.Manifest.Instance <= v.Decided
+}
+
 // choose ends the state Asking.
-func (m *Machine) choose(now time.Time, v View, e *Effects) {
+func (m *Machine) choose(now time.Time, v View, behind bool, e *Effects) {
 	senders := slices.DeleteFunc(slices.Sorted(maps.Keys(m.offers)), func(peer int) bool {
 		o := m.offers[peer]
-		return o == nil || o.Manifest.Instance <= v.Decided || o.Manifest.Instance < m.cfg.Damaged
+		return o == nil || !m.useful(o, v, behind)
 	})
 	m.state = Idle
 	if d := m.chosen; d != nil {
@@ -223,8 +237,11 @@ func (m *Machine) choose(now time.Time, v View, e *Effects) {
 	offer := m.offers[sender]
 	if m.chosen == nil || !m.chosen.is(offer) {
 		m.chosen, e.Begin = &download{Offer: offer}, offer
-		e.Note(step.Warning, "the others have pruned what this member lacks: fetching their snapshot at index %d, of %d bytes",
-			offer.Manifest.Size, offer.Manifest.Length)
+		why := "the others have pruned what this member lacks"
+		if !behind {
+			why = "the others' state is to replace this member's"
+		}
+		e.Note(step.Warning, "%s: fetching their snapshot at index %d, of %d bytes", why, offer.Manifest.Size, offer.Manifest.Length)
 		e.Wake(now)
 	}
 	m.fetch(now, sender)

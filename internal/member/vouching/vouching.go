@@ -55,6 +55,8 @@ type Machine struct {
 	changed bool
 	// handedOver is the version of the latest roster that has its handover.
 	handedOver uint64
+	// abstains is set while the member's state is known to be wrong.
+	abstains bool
 }
 
 type snapshot struct {
@@ -67,6 +69,11 @@ type snapshot struct {
 // New returns a machine that knows of no snapshot.
 func New(cfg Config) *Machine { return &Machine{cfg: cfg} }
 
+// Abstain says whether the member's state is known to be wrong. It then signs no snapshot,
+// lest others with the same fault make up f+1 with it. It prunes no entries either: the
+// snapshot that mends it must be of an instance from which it can replay.
+func (m *Machine) Abstain(abstains bool) { m.abstains = abstains }
+
 // Add signs a snapshot that is durable. signers is the roster inside it.
 func (m *Machine) Add(manifest store.Manifest, signers *roster.Roster, linked peers.List) (complete []Vouchers) {
 	s := &snapshot{
@@ -74,7 +81,7 @@ func (m *Machine) Add(manifest store.Manifest, signers *roster.Roster, linked pe
 		signers: signers, signatures: roster.Signatures{},
 	}
 	m.pending, m.changed = appendBounded(m.pending, s, Pending), true
-	if signers.Seats(m.cfg.Member, m.cfg.Key) {
+	if !m.abstains && signers.Seats(m.cfg.Member, m.cfg.Key) {
 		complete = m.add(s, m.cfg.Member, m.cfg.Sign(s.statement))
 	}
 	for _, p := range linked {
@@ -141,7 +148,7 @@ func (m *Machine) Newest() uint64 {
 // Own returns the own signatures, for a report.
 func (m *Machine) Own() (own []*wire.Signature) {
 	for _, s := range m.pending {
-		if signature := s.signatures[m.cfg.Member]; signature != nil {
+		if signature := s.signatures[m.cfg.Member]; signature != nil && !m.abstains {
 			own = append(own, &wire.Signature{Subject: s.instance, Signature: signature})
 		}
 	}
@@ -165,7 +172,7 @@ func (m *Machine) Due() bool { return m.changed && len(m.pending) > 0 }
 func (m *Machine) Prune(size uint64, whole bool, linked peers.List) Pruning {
 	m.changed = false
 	p := Pruning{UpTo: m.Newest(), Bodies: m.Newest()}
-	if m.cfg.Retain > 0 && size > m.cfg.Retain {
+	if m.cfg.Retain > 0 && size > m.cfg.Retain && !m.abstains {
 		p.KeepFrom = size - m.cfg.Retain
 	}
 	// Wait for a peer that lags, unless it is behind even the oldest snapshot held.
@@ -176,8 +183,9 @@ func (m *Machine) Prune(size uint64, whole bool, linked peers.List) Pruning {
 			continue
 		}
 		p.UpTo = min(p.UpTo, needs)
-		if fetching == needs {
-			p.Bodies = min(p.Bodies, needs)
+		// A peer that mends its state fetches a snapshot that it has passed.
+		if fetching >= m.vouched[0] {
+			p.Bodies = min(p.Bodies, fetching)
 		}
 	}
 	if p.KeepFrom == 0 && whole && p.Bodies == m.Newest() {
