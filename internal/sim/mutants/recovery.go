@@ -73,7 +73,7 @@ var recoveryFaults = []fault{
 		name: "transfer-gives-up", what: "a peer whose link has flapped is asked for chunks again only if it offers the same snapshot",
 		edits: []edit{
 			{transferFile, "m.chosen.cancel(peer)", "m.chosen.rest(peer, m.askAgain.Add(time.Hour))"},
-			{transferFile, "o.Manifest.Instance < m.cfg.Damaged", "o.Manifest.Instance < m.cfg.Damaged || (m.chosen != nil && o.Manifest.Instance < m.chosen.Manifest.Instance)"},
+			{transferFile, "!m.useful(o, v, behind)", "!m.useful(o, v, behind) || (m.chosen != nil && o.Manifest.Instance < m.chosen.Manifest.Instance)"},
 			{transferFile, "if len(senders) == 0 || (d.progressed && stillOffered) {", "if d.progressed && stillOffered {"},
 		},
 		pkg: "logsim", test: "signatures", properties: []string{"progress"},
