@@ -167,7 +167,8 @@ func (p *Process) spawn() error {
 	if host, port, _ := net.SplitHostPort(p.address); p.network == "tcp" {
 		server = "type=tcp,bindaddr=" + host + ",port=" + port
 	}
-	// The file backend syncs its writes; the dir backend does not.
+	// The dir backend syncs nothing. The file backend syncs all of a state as small
+	// as one wormhole's: see "What swtpm syncs" in docs/wormhole.md.
 	cmd := exec.Command(program, "socket", "--tpm2", "--server", server,
 		"--tpmstate", "mode=0600,backend-uri=file://"+StateName,
 		"--flags", "not-need-init,startup-clear")
