@@ -34,3 +34,19 @@ type Application interface {
 	// Restore replaces the whole state with one that Snapshot wrote.
 	Restore(r io.Reader) error
 }
+
+// Upgradable is an Application whose behaviour differs between builds. Each difference
+// is a feature, which the admins switch on once every member's build supports it. Until
+// then a build must act as the one before, to the byte, in results and in snapshots.
+type Upgradable interface {
+	Application
+	// Features names what this build supports, oldest first. A later build may only add
+	// names at the end. A name is a letter and up to 31 more of a-z, 0-9, '.' and '-'.
+	// "none" and names that begin with "pawl." are Pawl's own.
+	Features() []string
+	// SetFeatures gives all the features that are on, for the calls that follow. It is
+	// called before the first command, at each switch, and after Restore. Every member
+	// sees a switch between the same two commands. Only some restore a snapshot, so a
+	// call that repeats what held when the state was written must not change the state.
+	SetFeatures(on []string)
+}

@@ -6,6 +6,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/pawl-bft/pawl/internal/cluster/feature"
 	"github.com/pawl-bft/pawl/internal/format/limit"
 	"github.com/pawl-bft/pawl/internal/format/wire"
 	"github.com/pawl-bft/pawl/wormhole"
@@ -64,7 +65,10 @@ type MemberStatus struct {
 	// Client.Waive takes it, or nil. The client has not checked it.
 	Waiver []byte `json:"-"`
 	// Halted says that it decides nothing, because it has agreed to a restart.
-	Halted bool `json:"-"`
+	Halted bool `json:"halted"`
+	// Features lists what its program supports, and FeaturesOn what is on in its state.
+	Features   []string `json:"features"`
+	FeaturesOn []string `json:"features_on"`
 }
 
 // Status asks every member at once. One that fails is reported as such.
@@ -109,6 +113,8 @@ func (m *member) status(ctx context.Context) MemberStatus {
 		Stream:       int(r.GetStream()),
 		Waiver:       r.GetWaiver(),
 		Halted:       r.GetHalted(),
+		Features:     featureNames(r.GetFeatures()),
+		FeaturesOn:   featureNames(r.GetFeaturesOn()),
 	}
 	if gap := r.GetGap(); gap != nil {
 		status.Gap = &wormhole.Mark{ID: gap.GetId()}
@@ -155,10 +161,10 @@ func (s Status) Convicted() []int {
 // Spare returns how many more members may fail before ordering stops. It is
 // negative if it has stopped.
 func (s Status) Spare() int {
-	convicted := s.Convicted()
+	convicted, on := s.Convicted(), feature.Set(s.FeaturesOn())
 	able := map[int]MemberStatus{}
 	for _, m := range s.Members {
-		if m.State == StateOrdering && !slices.Contains(convicted, m.Member) {
+		if m.State == StateOrdering && !slices.Contains(convicted, m.Member) && len(on.Without(m.Features)) == 0 {
 			able[m.Member] = m
 		}
 	}

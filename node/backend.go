@@ -125,6 +125,7 @@ func (b backend) Status() serve.Status {
 		Linked: s.Linked, Suspected: s.Suspected, Convicted: s.Convicted,
 		Wormhole: string(b.wormhole.Identity().Kind), Version: version.String(),
 		Epoch: s.Epoch, Stream: s.Stream, Gap: s.Gap, Waiver: s.Waiver, Halted: s.Halted,
+		Features: b.config.Program.Supported(), FeaturesOn: s.Features,
 	}
 	// A stall cannot be published by the loop that it stalls.
 	disk, signing := max(b.board.stepping.elapsed(), b.board.syncing.elapsed()), b.board.signing.elapsed()

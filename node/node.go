@@ -218,6 +218,10 @@ func newLoop(id identity, o Options) (*loop, error) {
 	if application == nil {
 		application = kv.New()
 	}
+	program, founding, err := id.features(application)
+	if err != nil {
+		return nil, err
+	}
 	var initial bytes.Buffer
 	if err := application.Snapshot(&initial); err != nil {
 		return nil, fmt.Errorf("the application cannot write its initial state: %w", err)
@@ -246,6 +250,8 @@ func newLoop(id identity, o Options) (*loop, error) {
 		Coin:             flip,
 		Application:      application,
 		ClientName:       func(key roster.Key) string { return cluster.PeerID(key[:]).String() },
+		Program:          program,
+		Founding:         founding,
 		Timeout:          id.settings.Timeout,
 		SnapshotInterval: id.cluster.SnapshotInterval,
 		Retain:           id.settings.Retain,

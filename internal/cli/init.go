@@ -20,6 +20,7 @@ type initFlags struct {
 	writers, readers []string
 	journal          string
 	snapshotInterval string
+	features         foundingFlag
 }
 
 func newInitCommand() *cobra.Command {
@@ -58,6 +59,7 @@ Only the client key that init makes may write and read, unless --writers and
 	flags.StringSliceVar(&f.readers, "readers", nil, "`ids` of more keys that may read, or all")
 	flags.Uint64Var(&f.options.Retain, "retain", 0, "`count` of newest messages that each member keeps (default all)")
 	flags.StringVar(&f.snapshotInterval, "snapshot-interval", config.FormatSize(cluster.DefaultSnapshotInterval), "`size` ordered between two snapshots")
+	f.features.register(cmd)
 	return cmd
 }
 
@@ -86,6 +88,10 @@ func (f *initFlags) parse(cmd *cobra.Command) (err error) {
 	o.SnapshotInterval, err = config.ParseSize(f.snapshotInterval, cluster.MinSnapshotInterval, cluster.MaxSnapshotInterval)
 	if err != nil {
 		return fmt.Errorf("--snapshot-interval: %w", err)
+	}
+	o.Features, err = f.features.parse()
+	if err != nil {
+		return err
 	}
 	return o.Check()
 }

@@ -104,13 +104,14 @@ func (f *changeFlags) apply(s *adminSession, c *roster.Change, next *roster.Rost
 	if err := admin.CheckQuorum(s.status, c, next, f.allowPause); err != nil {
 		return err
 	}
-	if err := s.client.ApplyChange(s.cmd.Context(), c.Bytes()); errors.Is(err, client.ErrOutcomeUnknown) {
+	err := s.order(c)
+	if errors.Is(err, client.ErrOutcomeUnknown) {
 		return fmt.Errorf("%w\nsee with \"pawl member list\" whether the roster has reached version %d", err, next.Version)
 	} else if err != nil {
 		return err
 	}
 	out := cmp.Or(f.out, s.path)
-	err := s.await(s.timeout, func() bool { return s.file.Chain.Latest().Version >= next.Version })
+	err = s.await(s.timeout, func() bool { return s.file.Chain.Latest().Version >= next.Version })
 	if err == nil {
 		err = s.file.SaveChanges(s.path, out)
 	}

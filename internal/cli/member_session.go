@@ -167,6 +167,7 @@ func (s *adminSession) show(c *roster.Change) (next *roster.Roster, err error) {
 	for _, line := range admin.Describe(s.file, c, next) {
 		s.cmd.PrintErrln(printable(line))
 	}
+	s.warnOfFeatures(c)
 	return next, nil
 }
 

@@ -15,6 +15,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pawl-bft/pawl/client"
+	"github.com/pawl-bft/pawl/internal/cluster/admin"
 	"github.com/pawl-bft/pawl/internal/cluster/wormholeid"
 )
 
@@ -71,6 +72,9 @@ type statusReport struct {
 	RosterVersion uint64         `json:"roster_version"`
 	Removed       []int          `json:"removed"`
 	Members       []memberReport `json:"members"`
+	// FeaturesAvailable lists those that are off, and that every member supports.
+	FeaturesOn        []string `json:"features_on"`
+	FeaturesAvailable []string `json:"features_available"`
 }
 
 type memberReport struct {
@@ -84,6 +88,7 @@ func newStatusReport(s client.Status) statusReport {
 	r := statusReport{
 		CanOrder: s.CanOrder(), Spare: s.Spare(), Size: credibleSize(s), Needed: s.Needed, RosterVersion: s.RosterVersion,
 		Removed: append([]int{}, s.Removed...), Suspected: []int{}, Convicted: append([]int{}, s.Convicted()...),
+		FeaturesOn: s.FeaturesOn(), FeaturesAvailable: append([]string{}, admin.Available(s)...),
 	}
 	for _, m := range s.Members {
 		report := memberReport{MemberStatus: m, SuspectedBy: []int{}, ConvictedBy: []int{}}
@@ -155,6 +160,7 @@ func (r statusReport) writeText(w io.Writer) error {
 	if slices.ContainsFunc(r.Members, func(m memberReport) bool { return m.Wormhole == string(wormholeid.Soft) }) {
 		b.WriteString("\nA soft wormhole is for development: its host can make it lie.\n")
 	}
+	r.writeBuilds(&b)
 	_, err := io.WriteString(w, b.String())
 	return err
 }
@@ -176,7 +182,7 @@ func (r statusReport) notes(m memberReport) string {
 			unlinked = append(unlinked, other.Member)
 		}
 	}
-	notes := []string{m.Error, m.Reason, naming("convicted by", m.ConvictedBy), naming("suspected by", m.SuspectedBy), naming("no link to", unlinked)}
+	notes := []string{m.Error, r.lacking(m), m.Reason, naming("convicted by", m.ConvictedBy), naming("suspected by", m.SuspectedBy), naming("no link to", unlinked)}
 	if m.FirstIndex > 0 {
 		notes = append(notes, fmt.Sprint("keeps entries from ", m.FirstIndex))
 	}

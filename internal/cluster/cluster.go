@@ -36,7 +36,7 @@ type Cluster struct {
 	// depends on, which leaves out addresses and readers.
 	ID [32]byte
 	// Seed is random, so that a cluster made again from the same keys is another
-	// cluster.
+	// cluster. It also names the features that the cluster starts with: see feature.NewSeed.
 	Seed [32]byte
 	// Members is sorted by number. Numbers may have gaps.
 	Members          []Member

@@ -387,6 +387,9 @@ components:
         epoch: { type: integer, format: int64 }
         stream: { type: integer }
         gap: { type: object, description: Present if its stream cannot go on. }
+        halted: { type: boolean, description: It has agreed to a restart and decides nothing. }
+        features: { type: array, items: { type: string }, description: What its program supports. }
+        features_on: { type: array, items: { type: string } }
     Failure:
       type: object
       additionalProperties: false

@@ -20,9 +20,24 @@ const (
 	releaseCommit = "0adad6673eabf863257f12f69e3e6d69aac850dd"
 	// releaseVariable names a built program of the release, instead of building one.
 	releaseVariable = "PAWL_TEST_RELEASE"
+	// countingVariable does the same for testdata/counting.
+	countingVariable = "PAWL_TEST_COUNTING"
 )
 
-func TestMain(m *testing.M) { harness.Main(m, buildRelease) }
+func TestMain(m *testing.M) { harness.Main(m, buildRelease, buildCounting) }
+
+func buildCounting(dir string) error {
+	if os.Getenv(countingVariable) != "" {
+		return nil
+	}
+	path := filepath.Join(dir, "counting")
+	cmd := exec.Command("go", "build", "-o", path, "./testdata/counting")
+	cmd.Env = append(os.Environ(), "CGO_ENABLED=0")
+	if out, err := cmd.CombinedOutput(); err != nil {
+		return fmt.Errorf("build the application: %w\n%s", err, out)
+	}
+	return os.Setenv(countingVariable, path)
+}
 
 // buildRelease leaves releaseVariable unset if the history lacks the release.
 func buildRelease(dir string) error {
@@ -87,14 +102,17 @@ func exists(path string) bool {
 	return err == nil
 }
 
-// program is one of the two programs under test.
+// program is one of the programs under test.
 type program string
 
 const (
 	released program = "released"
 	current  program = "current"
+	// counting is only a member: the current one, with a later build of its application.
+	counting program = "counting"
 )
 
+// programs have the client commands.
 var programs = []program{released, current}
 
 // path skips the test if there is no released program. That is a failure under CI.
@@ -102,6 +120,9 @@ func (p program) path(t *testing.T) string {
 	t.Helper()
 	if p == current {
 		return harness.Program()
+	}
+	if p == counting {
+		return os.Getenv(countingVariable)
 	}
 	path := os.Getenv(releaseVariable)
 	if path == "" {

@@ -41,6 +41,8 @@ func action(c *roster.Change) string {
 		return "change the keys"
 	case roster.Waive:
 		return "restart without " + Members(c.Absent)
+	case roster.Switch:
+		return "switch on " + c.Features.String()
 	}
 	return "do nothing"
 }
@@ -78,6 +80,8 @@ func Describe(file *cluster.Cluster, c *roster.Change, next *roster.Roster) []st
 		if c.Admins != nil {
 			lines = append(lines, fmt.Sprintf("A change will need %d of the %d admin keys.", next.Admins.Threshold, len(next.Admins.Keys)))
 		}
+	case roster.Switch:
+		lines = append(lines, "This cannot be undone. No member can go back to a build without it, and a newcomer needs one with it.")
 	case roster.Waive:
 		lines = append(lines,
 			fmt.Sprintf("It holds for epoch %d, the lowest that \"pawl status --json\" must now show for a remaining member.", c.Epoch),

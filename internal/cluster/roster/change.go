@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/pawl-bft/pawl/internal/cluster/feature"
 	"github.com/pawl-bft/pawl/internal/format/codec"
 	"github.com/pawl-bft/pawl/internal/format/limit"
 	"github.com/pawl-bft/pawl/wormhole"
@@ -30,6 +31,8 @@ const (
 	// Waive lets the restart of Epoch go ahead without the Absent members. It is
 	// handed to a member directly, since nothing can be ordered at the time.
 	Waive
+	// Switch turns Features on for good. The first release cannot parse it.
+	Switch
 )
 
 // Change is a request to alter a roster. It is the message of a log entry of the
@@ -46,9 +49,13 @@ type Change struct {
 	Admins           *Admins
 	Epoch            uint64
 	Absent           []int
+	Features         feature.Set
 
 	// Approvals holds the admins' signatures over Statement.
 	Approvals []Approval
+	// Support holds the members' signatures over SupportStatement, in a Switch. They are
+	// collected last, so the admins do not sign them.
+	Support Signatures
 }
 
 // Approval is one admin's signature.
@@ -92,6 +99,9 @@ func (c *Change) Bytes() []byte {
 		w.Fixed(a.Admin[:])
 		w.Bytes(a.Signature)
 	}
+	if c.Op == Switch {
+		c.Support.Encode(&w)
+	}
 	return w
 }
 
@@ -110,23 +120,32 @@ func (c *Change) encodeRequest(w *codec.Writer) {
 	for _, member := range c.Absent {
 		w.Int(member)
 	}
+	if c.Op == Switch {
+		c.Features.Encode(w)
+	}
 }
 
 // ParseChange decodes what Bytes wrote. The result does not alias b.
 func ParseChange(b []byte) (*Change, error) {
 	r := codec.NewReader(b)
 	r.Version(formatVersion)
-	c := &Change{Version: r.Uint(), Op: Op(r.Int(int(Waive))), Member: decodeMember(r), Stream: r.Number(), Origin: DecodeMark(r)}
+	c := &Change{Version: r.Uint(), Op: Op(r.Int(int(Switch))), Member: decodeMember(r), Stream: r.Number(), Origin: DecodeMark(r)}
 	c.Writers, c.Readers, c.Admins = decodeOptional(r, decodeAccess), decodeOptional(r, decodeAccess), decodeOptional(r, decodeAdmins)
 	c.Epoch = r.Uint()
 	for range r.Count(limit.Members) {
 		c.Absent = append(c.Absent, r.Number())
+	}
+	if c.Op == Switch {
+		c.Features = feature.Decode(r)
 	}
 	for range r.Count(limit.Keys) {
 		var a Approval
 		r.Fixed(a.Admin[:])
 		a.Signature = slices.Clone(r.Bytes(ed25519.SignatureSize))
 		c.Approvals = append(c.Approvals, a)
+	}
+	if c.Op == Switch {
+		c.Support = DecodeSignatures(r)
 	}
 	if err := r.Close(); err != nil {
 		return nil, fmt.Errorf("not a membership change: %w", err)
@@ -189,7 +208,7 @@ func (r *Roster) Apply(c *Change) (*Roster, error) {
 		if len(others) == 0 {
 			return nil, errors.New("the last member cannot be removed")
 		}
-	case Rejoin:
+	case Rejoin, Switch:
 	case SetKeys:
 		return next.setKeys(c)
 	default:

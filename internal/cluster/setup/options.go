@@ -14,6 +14,7 @@ import (
 
 	"github.com/pawl-bft/pawl/internal/cluster"
 	"github.com/pawl-bft/pawl/internal/cluster/config"
+	"github.com/pawl-bft/pawl/internal/cluster/feature"
 	"github.com/pawl-bft/pawl/internal/cluster/nodeconfig"
 	"github.com/pawl-bft/pawl/internal/cluster/wormholeid"
 	"github.com/pawl-bft/pawl/internal/cluster/wormholes"
@@ -50,6 +51,8 @@ type Options struct {
 	Retain           uint64
 	Timeout          time.Duration
 	SnapshotInterval uint64
+	// Features are on from the start.
+	Features feature.Set
 }
 
 type memberPlan struct {

@@ -5,7 +5,6 @@ import (
 	"cmp"
 	"context"
 	"crypto/ed25519"
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -16,6 +15,7 @@ import (
 
 	"github.com/pawl-bft/pawl/internal/cluster"
 	"github.com/pawl-bft/pawl/internal/cluster/config"
+	"github.com/pawl-bft/pawl/internal/cluster/feature"
 	"github.com/pawl-bft/pawl/internal/cluster/wormholes"
 )
 
@@ -92,12 +92,12 @@ func (b *builder) build(ctx context.Context, plans []memberPlan) error {
 		return err
 	}
 	description := cluster.Cluster{
+		Seed:             feature.NewSeed(b.options.Features),
 		Writers:          including(client, b.options.Writers),
 		Readers:          including(client, b.options.Readers),
 		Admins:           cluster.Admins{Keys: []ed25519.PublicKey{admin}, Threshold: 1},
 		SnapshotInterval: b.options.SnapshotInterval,
 	}
-	rand.Read(description.Seed[:])
 	for _, plan := range plans {
 		member, err := b.makeMember(ctx, plan)
 		if err != nil {

@@ -86,7 +86,10 @@ func (t *Table) apply(b atomicbcast.Delivery, before *roster.Roster, size uint64
 	}
 	c, err := roster.ParseChange(b.Data)
 	if err != nil {
-		return errors.New("this is not a membership change")
+		return errNoChange
+	}
+	if c.Op == roster.Switch {
+		return t.switchOn(c, size, out)
 	}
 	if t.Roster() != before {
 		return errors.New("another change was ordered at the same time: make this one again")

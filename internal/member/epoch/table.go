@@ -10,6 +10,7 @@ import (
 	"math"
 	"slices"
 
+	"github.com/pawl-bft/pawl/internal/cluster/feature"
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
 	"github.com/pawl-bft/pawl/internal/format/codec"
 	"github.com/pawl-bft/pawl/rbcast"
@@ -23,6 +24,8 @@ type Config struct {
 	Verify   roster.Verify
 	// Convicted reports whether the last cut covers a frame that convicts the stream.
 	Convicted func(stream int) bool
+	// Founding holds the features that the cluster started with.
+	Founding feature.Set
 }
 
 // Table holds every roster and every stream that the cluster has had.
@@ -33,6 +36,7 @@ type Table struct {
 	rosters  []*roster.Roster
 	streams  []Stream
 	restarts []roster.Restart
+	features feature.Set
 
 	// rejoining lists the streams whose own rejoin the current instance has admitted.
 	rejoining []int
@@ -61,7 +65,7 @@ func Journaled(m wormhole.Mark) bool { return m.Journal != wormhole.Digest{} }
 
 // New returns the table of a cluster that has not changed.
 func New(cfg Config, first *roster.Roster) (*Table, error) {
-	t := &Table{cfg: cfg, rosters: []*roster.Roster{first}}
+	t := &Table{cfg: cfg, rosters: []*roster.Roster{first}, features: cfg.Founding}
 	for _, m := range first.Members {
 		verifier, err := cfg.Verifier(m.WormholeKind, m.WormholeIdentity)
 		if err != nil {

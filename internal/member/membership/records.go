@@ -7,6 +7,7 @@ import (
 	"math"
 	"slices"
 
+	"github.com/pawl-bft/pawl/internal/cluster/feature"
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
 	"github.com/pawl-bft/pawl/internal/format/codec"
 	"github.com/pawl-bft/pawl/internal/member/restart"
@@ -16,7 +17,8 @@ const (
 	// File names the records in a data folder.
 	File = "membership"
 	// Version 1 ends after the latch. It had no waiver but the one inside the latch.
-	fileVersion = 2
+	// Version 3 adds the promise, and is written only while one holds.
+	plainVersion, fileVersion = 2, 3
 )
 
 // Records is the file's content.
@@ -27,6 +29,7 @@ type Records struct {
 	Restarts []roster.SignedRestart
 	// Pending is the member's part in the latest restart that was begun.
 	Pending restart.Stored
+	promise promise
 }
 
 // EverSeated reports whether some roster of the chain lists that member and key.
@@ -76,7 +79,14 @@ func (rs *Records) AddRestart(s roster.SignedRestart, epoch uint64, current *ros
 // Encode returns the file's content.
 func (rs *Records) Encode() []byte {
 	var w codec.Writer
-	w.Uint(fileVersion)
+	promised := rs.Promised()
+	if len(promised) > 0 {
+		w.Uint(fileVersion)
+		w.Uint(rs.promise.Version)
+		promised.Encode(&w)
+	} else {
+		w.Uint(plainVersion)
+	}
 	w.Int(len(rs.Chain) - 1)
 	for _, h := range rs.Chain[1:] {
 		w.Bytes(h.Bytes())
@@ -104,6 +114,9 @@ func Decode(content []byte, known roster.Chain, verify roster.Verify) (*Records,
 	version := r.Uint()
 	if version < 1 || version > fileVersion {
 		return nil, fmt.Errorf("version %d, where this release reads 1 to %d: run the release that wrote it", version, fileVersion)
+	}
+	if version > plainVersion {
+		rs.promise = promise{Version: r.Uint(), Features: feature.Decode(r)}
 	}
 	for range r.Count(math.MaxInt) {
 		h, err := roster.ParseHandover(r.Bytes(len(content)))

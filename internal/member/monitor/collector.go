@@ -32,6 +32,9 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	for _, state := range states {
 		all.with(prometheus.Labels{"state": string(state)}).gauge("pawl_state", "1 for the state that the member is in.", oneIf(s.State == state))
 	}
+	for _, name := range s.Features {
+		all.with(prometheus.Labels{"feature": name}).gauge("pawl_feature", "1 if a feature that the member supports is on.", oneIf(s.FeaturesOn.Has(name)))
+	}
 	all.gauge("pawl_members", "Members in the roster in force.", float64(len(s.Members)))
 	all.gauge("pawl_spare_members", "How many more members may fail, as this one sees it.", float64(s.spare()))
 	all.gauge("pawl_epoch", "The epoch, which grows with each change of the streams.", float64(s.Epoch))

@@ -19,6 +19,9 @@ type Peer struct {
 	ignored [wire.Record_KIND_REJOIN + 1]time.Time
 }
 
+// FirstRelease reports whether the peer has reported, and as the first release does.
+func (p *Peer) FirstRelease() bool { return p.Report != nil && p.Report.Durable == nil }
+
 // Holds reports whether the peer claims to hold a stream up to that position.
 func (p *Peer) Holds(stream int, position uint64) bool {
 	return slices.ContainsFunc(p.Report.GetHoldings(), func(h *wire.Holding) bool {

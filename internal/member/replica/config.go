@@ -5,6 +5,7 @@ import (
 
 	"github.com/pawl-bft/pawl/app"
 	"github.com/pawl-bft/pawl/atomicbcast"
+	"github.com/pawl-bft/pawl/internal/cluster/feature"
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
 	"github.com/pawl-bft/pawl/internal/member/store"
 	"github.com/pawl-bft/pawl/wormhole"
@@ -32,6 +33,10 @@ type Config struct {
 	// application is to see it.
 	Application app.Application
 	ClientName  func(roster.Key) string
+	// Program says which features this member supports, and Founding which the cluster
+	// started with.
+	Program  feature.Program
+	Founding feature.Set
 
 	// Timeout is the muteness detector's base, and the unit of all other waits.
 	Timeout time.Duration

@@ -33,7 +33,7 @@ func (r *Replica) order() (more bool) {
 // carry turns the core's other effects into the replica's.
 func (r *Replica) carry(e atomicbcast.Effects) {
 	for _, f := range e.Push {
-		r.broadcast(FrameEnvelope(f))
+		r.push(FrameEnvelope(f))
 	}
 	for _, p := range e.Pulls {
 		if !r.transfer.Stranded() {
@@ -58,6 +58,7 @@ func (r *Replica) apply(d *atomicbcast.Decision) {
 	r.intake.decided(d, &r.out.Out)
 	r.out.Barrier = max(r.out.Barrier, r.barrier.Decided(d, r.own))
 
+	features := len(r.epochs.Features())
 	var changes []atomicbcast.Delivery
 	for _, b := range d.Batches {
 		if b.Verdict != atomicbcast.Ordered || r.err != nil {
@@ -84,6 +85,10 @@ func (r *Replica) apply(d *atomicbcast.Decision) {
 		}
 		r.results.add(changes[i], result)
 	}
+	switched := len(r.epochs.Features()) > features
+	if switched {
+		r.fail(adoptFeatures(r.cfg, r.epochs.Features()))
+	}
 	if r.err != nil {
 		return
 	}
@@ -101,7 +106,8 @@ func (r *Replica) apply(d *atomicbcast.Decision) {
 		r.rebuild(r.core.Snapshot())
 	}
 	r.out.Decisions, r.advanced = append(r.out.Decisions, d), r.now
-	if r.schedule.due(d, r.cfg.SnapshotInterval) && r.err == nil {
+	// The first release would replay past a switch, but cannot read the snapshot after it.
+	if (r.schedule.due(d, r.cfg.SnapshotInterval) || switched) && r.err == nil {
 		r.takeSnapshot()
 	}
 }

@@ -36,7 +36,9 @@ func (r *Replica) Receive(from int, m Message) {
 	case *wire.MemberMessage_Chunk:
 		r.transfer.received(from, kind.Chunk, m.body)
 	case *wire.MemberMessage_Pull:
-		answer(serveFrames(r.log, kind.Pull))
+		if mayFollow(p, r.epochs.Features()) {
+			answer(serveFrames(r.log, kind.Pull))
+		}
 	case *wire.MemberMessage_SnapshotPull:
 		answer(serveOffer(r.log, r.vouching.Newest()))
 	case *wire.MemberMessage_ChunkPull:

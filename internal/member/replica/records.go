@@ -37,10 +37,19 @@ func loadRecords(folder vfs.FS, cfg Config, out *step.Out) (*records, error) {
 		return nil, err
 	}
 	if content == nil {
-		return &records{Records: &membership.Records{Chain: cfg.Chain}}, nil
+		fresh := &records{Records: &membership.Records{Chain: cfg.Chain}}
+		if len(cfg.Founding) == 0 {
+			return fresh, nil
+		}
+		// The first release knows nothing of founding features. It cannot read this file,
+		// which keeps it from replaying the folder without them.
+		return fresh, twin.Write(folder, membership.File, fresh.Encode())
 	}
 	decoded, err := membership.Decode(content, cfg.Chain, cfg.Verify)
-	return &records{Records: decoded}, err
+	if err != nil {
+		return nil, err
+	}
+	return &records{Records: decoded}, decoded.CheckPromise(cfg.Program)
 }
 
 // ownSignature returns the own signature over the next roster, or nil.

@@ -8,6 +8,7 @@ import (
 	"github.com/pawl-bft/pawl/internal/format/wire"
 	"github.com/pawl-bft/pawl/internal/member/epoch"
 	"github.com/pawl-bft/pawl/internal/member/peers"
+	"github.com/pawl-bft/pawl/internal/member/step"
 	"github.com/pawl-bft/pawl/internal/member/store"
 	"github.com/pawl-bft/pawl/internal/member/vouching"
 	"github.com/pawl-bft/pawl/rbcast"
@@ -84,7 +85,14 @@ func (r *Replica) reported(p *peers.Peer, report *wire.Report) {
 		// A peer in an earlier epoch must hear what this member holds of that epoch's streams.
 		r.reportDue = r.reportDue || report.GetEpoch() < r.epochs.Epoch()
 	}
+	first := p.Report == nil
 	p.Report = report
+	if on := r.epochs.Features(); first && len(on) > 0 {
+		r.reportDue = true // It has been pushed no frame so far.
+		if p.FirstRelease() {
+			r.out.Note(step.Warning, "member %d runs a release that lacks %v, and gets no frames: upgrade it", p.Number, on)
+		}
+	}
 	announce(r.core, p)
 	r.cosigned(r.checkpoints.Signed(p.Number, report.GetCheckpoint()))
 	r.storeVouchers(r.vouching.Heard(p))
@@ -100,7 +108,7 @@ func (r *Replica) reported(p *peers.Peer, report *wire.Report) {
 	}
 	// The restart goes before the checkpoint, which would let a latched peer go on.
 	record, lacks := r.records.NextRestart(report.GetLastRestart())
-	if report.Durable == nil {
+	if p.FirstRelease() {
 		// The first release does not report its last restart, and takes only that of its epoch.
 		record, lacks = r.records.SignedRestart(report.GetEpoch())
 	}

@@ -17,6 +17,15 @@ func (r *Replica) broadcast(e wire.Envelope) {
 	}
 }
 
+// push sends a frame to the peers that can follow the log.
+func (r *Replica) push(frame wire.Envelope) {
+	for _, p := range r.peers {
+		if mayFollow(p, r.epochs.Features()) {
+			r.send(p.Number, frame)
+		}
+	}
+}
+
 // seal cannot fail: only invalid UTF-8 makes protobuf refuse a message, and the
 // member protocol has no strings.
 func seal(header *wire.MemberMessage, body []byte) wire.Envelope {

@@ -17,7 +17,9 @@ import (
 	"github.com/pawl-bft/pawl/internal/member/waste"
 )
 
-const snapshotVersion = 1
+// A snapshot has the first release's version until a feature is on. Version 2 ends the
+// replica's state with the features.
+const plainSnapshot, snapshotWithFeatures = 1, 2
 
 // schedule has all members take snapshots at the same instances, so that they can
 // vouch for each other's.
@@ -59,10 +61,18 @@ func (r *Replica) takeSnapshot() {
 // state, and then the application's.
 func (r *Replica) writeSnapshot(w *store.SnapshotWriter) (store.Manifest, error) {
 	var state codec.Writer
-	state.Uint(snapshotVersion)
+	features := r.epochs.Features()
+	if len(features) > 0 {
+		state.Uint(snapshotWithFeatures)
+	} else {
+		state.Uint(plainSnapshot)
+	}
 	state.Bytes(r.core.Snapshot())
 	r.epochs.Encode(&state)
 	r.results.write(&state)
+	if len(features) > 0 {
+		features.Encode(&state)
+	}
 
 	// A bufio.Writer keeps its first error for Flush.
 	out := bufio.NewWriter(w)
@@ -86,7 +96,7 @@ func (r *Replica) writeSnapshot(w *store.SnapshotWriter) (store.Manifest, error)
 
 // restore sets up the replicated state from a snapshot, or from nothing if that is nil.
 func (r *Replica) restore(manifest *store.Manifest) (err error) {
-	cfg := epoch.Config{Verifier: r.cfg.Verifier, Verify: r.cfg.Verify, Convicted: func(stream int) bool {
+	cfg := epoch.Config{Verifier: r.cfg.Verifier, Verify: r.cfg.Verify, Founding: r.cfg.Founding, Convicted: func(stream int) bool {
 		_, convicted := r.core.Ordered(stream)
 		return convicted
 	}}
@@ -94,7 +104,7 @@ func (r *Replica) restore(manifest *store.Manifest) (err error) {
 		var treeErr error
 		r.epochs, err = epoch.New(cfg, r.cfg.Chain[0].Roster)
 		r.log.tree, treeErr = ledger.NewTree(treeStorage{r.log}, ledger.Frontier{}, ledger.Frontier{})
-		if err := cmp.Or(err, treeErr); err != nil {
+		if err := cmp.Or(err, treeErr, adoptFeatures(r.cfg, r.cfg.Founding)); err != nil {
 			return err
 		}
 		r.rebuild(nil)
@@ -140,17 +150,23 @@ func (r *Replica) readSnapshot(manifest *store.Manifest, cfg epoch.Config) (core
 		return nil, err
 	}
 	rd := codec.NewReader(state)
-	rd.Version(snapshotVersion)
+	version := rd.Uint()
+	if version != plainSnapshot && version != snapshotWithFeatures {
+		return nil, fmt.Errorf("version %d, where this release reads up to %d: run the release that wrote it", version, snapshotWithFeatures)
+	}
 	core = rd.Bytes(len(state))
 	r.epochs = epoch.Decode(cfg, rd)
 	r.results.restore(rd)
-	if err := rd.Close(); err != nil {
+	if version == snapshotWithFeatures {
+		r.epochs.DecodeFeatures(rd)
+	}
+	if err := cmp.Or(rd.Close(), checkSnapshotFeatures(r.cfg, r.epochs.Features())); err != nil {
 		return nil, err
 	}
 	if err := r.cfg.Application.Restore(body); err != nil {
 		return nil, fmt.Errorf("the application refuses its state: %w", err)
 	}
-	return core, nil
+	return core, adoptFeatures(r.cfg, r.epochs.Features())
 }
 
 // baseFrontier returns the tree's frontier at the first entry that is not pruned.

@@ -4,6 +4,7 @@ import (
 	"fmt"
 
 	"github.com/pawl-bft/pawl/consensus"
+	"github.com/pawl-bft/pawl/internal/cluster/feature"
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
 	"github.com/pawl-bft/pawl/internal/format/limit"
 	"github.com/pawl-bft/pawl/internal/member/peers"
@@ -41,6 +42,9 @@ type Status struct {
 	// has latched a restart. LeftOut is set if it needs an empty data folder to go on.
 	Waiver          *roster.Change
 	Halted, LeftOut bool
+
+	// Features holds those that are on.
+	Features feature.Set
 
 	Linked, Suspected, Convicted []int
 	// Peers holds each linked member's last decided instance, by its own word.
@@ -80,6 +84,7 @@ func (r *Replica) Status() Status {
 		Waiver: r.restart.Waiver(view), Halted: r.restart.Halted(view), LeftOut: r.restart.LeftOut(view),
 		Peers: map[int]uint64{}, Queued: core.Queued, Unordered: core.Unordered, Holes: r.mending.Holes(),
 	}
+	s.Features = r.epochs.Features()
 	s.State, s.Reason = r.state(view)
 	if (ownStream{r}).state() == signing.Gap {
 		s.Gap = new(r.signing.Mark())

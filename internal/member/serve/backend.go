@@ -7,6 +7,7 @@ import (
 	"errors"
 
 	"github.com/pawl-bft/pawl/atomicbcast"
+	"github.com/pawl-bft/pawl/internal/cluster/feature"
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
 	"github.com/pawl-bft/pawl/internal/format/ledger"
 	"github.com/pawl-bft/pawl/wormhole"
@@ -64,6 +65,10 @@ type Backend interface {
 
 	// Waive takes the admins' waiver for a restart. A refusal wraps ErrInvalid.
 	Waive(ctx context.Context, waiver *roster.Change) error
+
+	// Support returns the member's signature for a switch that the admins have approved.
+	// A refusal that is final wraps ErrInvalid.
+	Support(ctx context.Context, c *roster.Change) (signature []byte, err error)
 
 	// Tree returns the log's Merkle tree. A state transfer may replace it.
 	Tree() *ledger.Tree
@@ -123,4 +128,6 @@ type Status struct {
 	Waiver *roster.Change
 	// Halted is set while it decides nothing, because it has agreed to a restart.
 	Halted bool
+	// Features holds what its program supports, and FeaturesOn what is on in its state.
+	Features, FeaturesOn feature.Set
 }

@@ -48,6 +48,8 @@ func (s *Server) serveCall(ctx context.Context, c *caller, request *wire.ClientR
 		return s.agree(ctx, c, call.Agree)
 	case *wire.ClientRequest_Waive:
 		return s.waive(ctx, c, call.Waive)
+	case *wire.ClientRequest_Support:
+		return s.support(ctx, c, call.Support)
 	}
 	return fmt.Errorf("%w: this release does not know the call; upgrade the member", ErrInvalid)
 }
@@ -98,6 +100,8 @@ func (s *Server) status(ctx context.Context, c *caller) error {
 		Gap:          gap,
 		Waiver:       waiver,
 		Halted:       status.Halted,
+		Features:     status.Features,
+		FeaturesOn:   status.FeaturesOn,
 	}}}, nil)
 }
 

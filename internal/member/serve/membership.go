@@ -29,3 +29,16 @@ func (s *Server) waive(ctx context.Context, c *caller, request *wire.WaiveReques
 	}
 	return c.send(&wire.ClientResponse{Answer: &wire.ClientResponse_Waive{Waive: &wire.WaiveResponse{}}}, nil)
 }
+
+// support, like waive, rests on the admins' signatures.
+func (s *Server) support(ctx context.Context, c *caller, request *wire.SupportRequest) error {
+	change, err := roster.ParseChange(request.GetChange())
+	if err != nil {
+		return fmt.Errorf("%w: %w", ErrInvalid, err)
+	}
+	signature, err := s.backend.Support(ctx, change)
+	if err != nil {
+		return err
+	}
+	return c.send(&wire.ClientResponse{Answer: &wire.ClientResponse_Support{Support: &wire.SupportResponse{Signature: signature}}}, nil)
+}

@@ -19,6 +19,8 @@ type admin struct {
 	waivers []*roster.Change
 	// addsAfterRestart has it add a member once the cluster has restarted.
 	addsAfterRestart bool
+	// switches is how many more times it may try to switch a feature on.
+	switches int
 }
 
 func newAdmin(r *run) *admin {
@@ -29,6 +31,9 @@ func newAdmin(r *run) *admin {
 
 func (a *admin) planChanges() {
 	a.planned = 1 + a.Rand.IntN(2)
+	if a.Chance(0.5) || a.Adversary == falseSupport {
+		a.planSwitch()
+	}
 	var next func()
 	next = func() {
 		if len(a.unacknowledged) == 0 && !slices.ContainsFunc(a.hosts[a.Nodes:], a.catchingUp) {
@@ -56,12 +61,16 @@ func (a *admin) restarted() {
 }
 
 func (a *admin) catchingUp(h *host) bool {
-	return h.replica == nil || h.replica.Roster().Version < a.roster.Version
+	return a.roster.Seats(h.number, h.key) && (h.replica == nil || h.replica.Roster().Version < a.roster.Version)
 }
 
 // change adds, removes or replaces a member, and leaves at most f liars. One that
 // is replaced counts among the f, since its successor takes its links at once.
 func (a *admin) change() {
+	if a.switches > 0 && a.Rand.IntN(a.planned+1) == 0 {
+		a.switchOn()
+		return
+	}
 	n, correct := len(a.roster.Members), a.seated()
 	leaving := sim.Pick(a.World, a.roster.Members...)
 	liars := n - len(correct)

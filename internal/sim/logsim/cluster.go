@@ -5,11 +5,8 @@ import (
 	"crypto/ed25519"
 	"crypto/sha256"
 	"errors"
-	"fmt"
-	"io"
 	"slices"
 
-	"github.com/pawl-bft/pawl/app"
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
 	"github.com/pawl-bft/pawl/internal/member/replica"
 	"github.com/pawl-bft/pawl/internal/member/vfs"
@@ -93,13 +90,13 @@ func (h *host) seat() roster.Member {
 }
 
 func (h *host) config() replica.Config {
-	return replica.Config{
+	return h.withBuild(replica.Config{
 		Chain: roster.NewChain(h.first), Member: h.number, Key: h.key,
 		Sign: h.signStatement, Verify: verify, Verifier: h.verifier, Coin: h.coin,
-		Application: &digest{}, ClientName: clientName,
-		Timeout: timeout, SnapshotInterval: h.interval, Retain: h.retain, Store: h.store,
+		ClientName: clientName,
+		Timeout:    timeout, SnapshotInterval: h.interval, Retain: h.retain, Store: h.store,
 		Window: h.window, WasteLimit: h.wasteLimit,
-	}
+	}, h.outdated)
 }
 
 func (r *run) verifier(_ string, identity []byte) (wormhole.Verifier, error) {
@@ -119,24 +116,6 @@ func (r *run) coin() bool {
 }
 
 func clientName(key roster.Key) string { return string(key[:2]) }
-
-// digest is an application whose every result depends on all commands before.
-type digest [sha256.Size]byte
-
-func (d *digest) Apply(c app.Command) []byte {
-	*d = sha256.Sum256(fmt.Appendf(d[:], "%d %s %s", c.Index, c.Client, c.Data))
-	return slices.Clone(d[:8])
-}
-
-func (d *digest) Snapshot(w io.Writer) error {
-	_, err := w.Write(d[:])
-	return err
-}
-
-func (d *digest) Restore(r io.Reader) error {
-	_, err := io.ReadFull(r, d[:])
-	return err
-}
 
 type randomBytes struct{ *sim.World }
 

@@ -77,7 +77,7 @@ func (r *run) planFaults() {
 	switch {
 	case r.plot != nil && r.plot.stall == hideForNewcomer:
 		r.admin.addsAfterRestart = true
-	case r.Chance(0.2):
+	case r.Chance(0.2) || r.Adversary == falseSupport:
 		r.admin.planChanges()
 	case spare > 0 && r.journals < 1 && r.Chance(0.6):
 		r.planAbsences(spare, liars > 0)

@@ -29,6 +29,8 @@ type host struct {
 	joined uint64
 	// replacesLiar is set if it has taken over a liar's number.
 	replacesLiar bool
+	// outdated is set while it runs the old build of the application.
+	outdated bool
 	// astray is the restart that has abandoned a decision in its folder, if any.
 	astray *restart
 

@@ -6,6 +6,7 @@ import (
 
 	"github.com/pawl-bft/pawl/app"
 	"github.com/pawl-bft/pawl/atomicbcast"
+	"github.com/pawl-bft/pawl/internal/cluster/feature"
 	"github.com/pawl-bft/pawl/internal/format/ledger"
 )
 
@@ -19,15 +20,27 @@ type log struct {
 	roots   map[uint64]ledger.Hash
 	next    map[atomicbcast.Session]uint64
 	model   digest
+
+	// founding holds the features that were on from the start, and switches the entries
+	// that added to them. unsupported holds the switches that must be refused.
+	founding    feature.Set
+	switches    []ordered
+	unsupported map[string]bool
 }
 
 type ordered struct {
 	*atomicbcast.Batch
 	result []byte
+	// A switch turns features on from an index.
+	features feature.Set
+	from     uint64
 }
 
 func newLog() log {
-	return log{authorized: map[string]bool{}, batches: map[uint64]ordered{}, roots: map[uint64]ledger.Hash{}, next: map[atomicbcast.Session]uint64{}}
+	return log{
+		authorized: map[string]bool{}, batches: map[uint64]ordered{}, roots: map[uint64]ledger.Hash{}, next: map[atomicbcast.Session]uint64{},
+		unsupported: map[string]bool{},
+	}
 }
 
 // authorize makes a batch that may be ordered.
@@ -94,6 +107,7 @@ func (o *oracle) extend(h *host, encoded []byte) {
 		// The admin's changes must succeed, but this may come just after a removal.
 		entry.result, _ = h.replica.Result(b.Session, b.Sequence, index) // audit asks again.
 	}
+	o.judgeSwitch(h, index, &entry)
 	o.append(entry)
 }
 
@@ -101,7 +115,11 @@ func (l *log) append(b ordered) {
 	index := uint64(len(l.leaves))
 	l.next[b.Session] += uint64(b.Len())
 	l.leaves = append(l.leaves, b.Leaves()...)
+	if len(b.features) > 0 {
+		l.switches = append(l.switches, b)
+	}
 	if b.Kind == atomicbcast.Command {
+		l.model.SetFeatures(l.featuresAt(index))
 		entries, _ := atomicbcast.BatchEntries(b.Bytes()) // It has parsed before.
 		for e := range entries {
 			b.result = l.model.Apply(app.Command{Index: index, Client: clientName(e.Client), Data: e.Data})
@@ -114,7 +132,7 @@ func (l *log) append(b ordered) {
 func (l *log) truncate(size uint64) {
 	old := *l
 	*l = newLog()
-	l.authorized = old.authorized
+	l.authorized, l.founding, l.unsupported = old.authorized, old.founding, old.unsupported
 	for uint64(len(l.leaves)) < min(size, uint64(len(old.leaves))) {
 		l.append(old.batches[uint64(len(l.leaves))])
 	}

@@ -43,6 +43,7 @@ func TestSweep(t *testing.T) {
 			"liar: vote shown after a latch", "liar: newcomer shown a hidden vote",
 		}},
 		{"signatures", withheldSignatures, 100, []string{"liar: signatures withheld", "transfer: link broken", "transfer: installed"}},
+		{"features", falseSupport, 100, []string{"admin: switch", "admin: switch without all", "liar: forged support", "crash: for an upgrade"}},
 		{"waste", waste, 40, []string{"liar: padding", "liar: junk", "liar: rival batches", "waste: alarm"}},
 	} {
 		t.Run(aim.name, func(t *testing.T) {

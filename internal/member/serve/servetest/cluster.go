@@ -192,3 +192,8 @@ func (m *Member) Waive(_ context.Context, waiver *roster.Change) error {
 	m.waiver.Store(waiver)
 	return nil
 }
+
+// Support implements serve.Backend. A scripted member has no features.
+func (m *Member) Support(_ context.Context, c *roster.Change) ([]byte, error) {
+	return nil, fmt.Errorf("%w: its program lacks %v", serve.ErrInvalid, c.Features)
+}
