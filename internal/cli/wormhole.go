@@ -19,9 +19,10 @@ import (
 )
 
 func newWormholeCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "wormhole", Short: "Examine, use, serve or remove a wormhole"}
+	cmd := &cobra.Command{Use: "wormhole", Short: "Examine, test, use, serve or remove a wormhole"}
 	cmd.AddCommand(
 		newWormholeInfoCommand(),
+		newWormholeTestCommand(),
 		newWormholeCreateCommand(),
 		newWormholeSignCommand(),
 		newWormholeVerifyCommand(),

@@ -38,8 +38,11 @@ const firstTransient = tpm2.TPMHandle(tpm2.TPMHTTransient) << 24
 var errSwap = errors.New("the kernel cannot save or load a session")
 
 func routeOf(conn Conn) route {
-	if routed, ok := conn.(interface{ route() route }); ok {
-		return routed.route()
+	switch conn := conn.(type) {
+	case device:
+		return conn.kind
+	case interface{ Unwrap() Conn }:
+		return routeOf(conn.Unwrap())
 	}
 	return plainRoute
 }
@@ -81,8 +84,6 @@ func unopened(path string, kind route, err error) error {
 	}
 	return unreachable(path, err, "enable the TPM in the firmware, or correct the address")
 }
-
-func (d device) route() route { return d.kind }
 
 func (d device) Exchange(ctx context.Context, command []byte) ([]byte, error) {
 	if err := ctx.Err(); err != nil {

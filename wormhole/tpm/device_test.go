@@ -1,6 +1,7 @@
 package tpm
 
 import (
+	"context"
 	"encoding/binary"
 	"strings"
 	"syscall"
@@ -90,4 +91,32 @@ func TestDirectDeviceIsRidOfWhatKilledProcessesLeft(t *testing.T) {
 		t.Errorf("the TPM holds %d sessions, want only the neighbour's", n)
 	}
 	require.NoError(t, other.work(1))
+}
+
+func TestCheatingLeavesABusyMemberAlone(t *testing.T) {
+	for _, routes := range [][2]route{{managedRoute, managedRoute}, {directRoute, managedRoute}, {managedRoute, directRoute}} {
+		k := newKernel(t, onSocket(t), narrowGap)
+		member, cheat := newRig(t, k.device(t, routes[0]), false), bareRig(t, k.device(t, routes[1]))
+		commands := 0
+		cheat.hook = func(ctx context.Context, tpm Conn, command []byte) ([]byte, error) {
+			commands++
+			if commands%20 == 0 {
+				member.sign(digestA)
+			}
+			return tpm.Exchange(ctx, command)
+		}
+		for _, journal := range []bool{false, true} {
+			_, err := Cheat(t.Context(), cheat.config, cheat.dir, journal, func(promise string, err error) {
+				if err != nil {
+					t.Errorf("routes %v: %s: %v", routes, promise, err)
+				}
+			})
+			require.NoError(t, err)
+			require.NoError(t, Remove(t.Context(), cheat.config, cheat.dir))
+		}
+		require.NoError(t, member.w.Close())
+		if held := member.inventory(t); len(held) != len(member.w.parts()) {
+			t.Errorf("routes %v: the TPM holds %#x, want the member's key and counter", routes, held)
+		}
+	}
 }

@@ -159,12 +159,7 @@ func (w *Wormhole) lookAround(ctx context.Context, due bool) error {
 // does not interrupt a command, and after ContextLoad the kernel frees the session,
 // whose handle may then become another program's.
 func (w *Wormhole) readSequence(ctx context.Context) (uint64, error) {
-	held, err := thisBoot(ctx, w.link)
-	if err != nil {
-		return 0, err
-	}
-	held.Handle = firstSavedSession | w.session&slotMask
-	if err := w.lease.write(held); err != nil {
+	if err := w.lease.note(ctx, w.link, firstSavedSession|w.session&slotMask); err != nil {
 		return 0, err
 	}
 	saved, err := tpm2.ContextSave{SaveHandle: w.session}.Execute(w.link.with(ctx))

@@ -29,6 +29,10 @@ type Info struct {
 	// SignaturesPerWrite is how far the counter moves between two flash writes.
 	// A journal adds a write to every signature.
 	SignaturesPerWrite uint64
+	// ContextGap is how often sessions can be saved while another lies unused.
+	ContextGap uint32
+	// Boot changes whenever the TPM starts afresh, and not when it resumes.
+	Boot uint32
 }
 
 var needed = []struct {
@@ -47,6 +51,24 @@ var needed = []struct {
 
 // Inspect examines a TPM. It stores nothing there, and needs no wormhole.
 func Inspect(ctx context.Context, config Config) (Info, error) {
+	info, err := Describe(ctx, config)
+	if err != nil || len(info.Lacks) > 0 {
+		return info, err
+	}
+	l, err := config.connect(ctx)
+	if err != nil {
+		return Info{}, err
+	}
+	defer l.close()
+	info.SignTime, err = timeSigning(ctx, l, config)
+	if err != nil {
+		return Info{}, explain("sign with the endorsement password", err)
+	}
+	return info, nil
+}
+
+// Describe is Inspect without SignTime. It only reads, and needs no password.
+func Describe(ctx context.Context, config Config) (Info, error) {
 	l, err := config.connect(ctx)
 	if err != nil {
 		return Info{}, err
@@ -64,17 +86,17 @@ func Inspect(ctx context.Context, config Config) (Info, error) {
 		return Info{}, explain("read the endorsement certificate", err)
 	}
 	info.Certified = certificate != nil
-	if len(info.Lacks) == 0 {
-		if info.SignTime, err = timeSigning(ctx, l, config); err != nil {
-			return Info{}, explain("sign with the endorsement password", err)
-		}
+	now, err := thisBoot(ctx, l)
+	if err != nil {
+		return Info{}, explain("read the TPM's clock", err)
 	}
+	info.Boot = now.Resets
 	return info, nil
 }
 
 func (info *Info) readProperties(ctx context.Context, l *link) error {
-	var values [4]uint32
-	for i, which := range [...]tpm2.TPMPT{tpm2.TPMPTManufacturer, tpm2.TPMPTFirmwareVersion1, tpm2.TPMPTFirmwareVersion2, tpm2.TPMPTOrderlyCount} {
+	var values [5]uint32
+	for i, which := range [...]tpm2.TPMPT{tpm2.TPMPTManufacturer, tpm2.TPMPTFirmwareVersion1, tpm2.TPMPTFirmwareVersion2, tpm2.TPMPTOrderlyCount, tpm2.TPMPTContextGapMax} {
 		value, err := property(ctx, l, which)
 		if err != nil {
 			return err
@@ -83,6 +105,7 @@ func (info *Info) readProperties(ctx context.Context, l *link) error {
 	}
 	info.Maker = strings.TrimRight(string(binary.BigEndian.AppendUint32(nil, values[0])), "\x00 ")
 	info.Firmware = fmt.Sprintf("%08x.%08x", values[1], values[2])
+	info.ContextGap = values[4]
 	info.SignaturesPerWrite = uint64(values[3]) + 1
 	return nil
 }

@@ -22,7 +22,8 @@ const (
 )
 
 // Provision makes a wormhole in the TPM, at handles that are free, and records it
-// in dir, which must not hold one yet. If it fails, it frees what it made.
+// in dir, which must not hold one yet. If it fails, it frees what it made. If it is
+// killed, the next Provision or Remove with that dir does.
 func Provision(ctx context.Context, config Config, dir string, journal bool) (_ *Identity, err error) {
 	folder, err := statefile.Create(dir)
 	if err != nil {
@@ -36,13 +37,28 @@ func Provision(ctx context.Context, config Config, dir string, journal bool) (_ 
 	p := &provision{config: config, link: l, tag: random(tagSize), password: random(passwordSize)}
 	defer func() { p.link.close() }()
 
+	// An address that does not answer should fail now, not after a key's timeout.
+	if _, err := (tpm2.ReadClock{}).Execute(l.with(ctx)); err != nil {
+		return nil, explain("greet the TPM", err)
+	}
+	if err := freePending(ctx, l, config, folder); err != nil {
+		return nil, err
+	}
+	if err := notePending(folder, p.tag); err != nil {
+		return nil, err
+	}
 	id, key, err := p.build(ctx, journal)
 	if err == nil {
 		err = folder.Commit(backend, id.Bytes(), append(binary.BigEndian.AppendUint32(nil, uint32(key)), p.password...))
 	}
 	if err != nil {
-		return nil, errors.Join(err, p.undo(context.WithoutCancel(ctx)))
+		if left := p.undo(context.WithoutCancel(ctx)); left != nil {
+			return nil, errors.Join(err, left)
+		}
+		forgetPending(folder)
+		return nil, err
 	}
+	forgetPending(folder)
 	return id, nil
 }
 
@@ -56,10 +72,6 @@ type provision struct {
 }
 
 func (p *provision) build(ctx context.Context, withJournal bool) (*Identity, tpm2.TPMHandle, error) {
-	// An address that does not answer should fail now, not after a key's timeout.
-	if _, err := (tpm2.ReadClock{}).Execute(p.link.with(ctx)); err != nil {
-		return nil, 0, explain("greet the TPM", err)
-	}
 	handle, key, err := p.createKey(ctx)
 	if err != nil {
 		return nil, 0, explain("create the key as the TPM's owner", err)
@@ -112,12 +124,7 @@ func (p *provision) createKey(ctx context.Context) (handle tpm2.TPMHandle, publi
 // createIndex returns the index's public area and its value, after its first write.
 func (p *provision) createIndex(ctx context.Context, template func(tpm2.TPMHandle, []byte) tpm2.TPMSNVPublic, write func(tpm2.TPMHandle) command) (public, value []byte, err error) {
 	handle, err := p.claim(ctx, firstIndex, func(h tpm2.TPMHandle) error {
-		_, err := tpm2.NVDefineSpace{
-			AuthHandle: p.config.owner(),
-			Auth:       tpm2.TPM2BAuth{Buffer: p.password},
-			PublicInfo: tpm2.New2B(template(h, p.tag)),
-		}.Execute(p.link.with(ctx))
-		return err
+		return p.config.define(ctx, p.link, template(h, p.tag), p.password)
 	})
 	if err != nil {
 		return nil, nil, err
@@ -164,7 +171,15 @@ func (p *provision) undo(ctx context.Context) error {
 	if err != nil && len(p.tried) > 0 {
 		return fmt.Errorf("the TPM may still hold %#x; free them with tpm2_evictcontrol and tpm2_nvundefine", p.tried)
 	}
+	if err != nil {
+		return errors.New("the TPM may still have a key loaded; free it with tpm2_flushcontext --transient-object")
+	}
 	return nil
+}
+
+func (c Config) define(ctx context.Context, l *link, public tpm2.TPMSNVPublic, password []byte) error {
+	_, err := tpm2.NVDefineSpace{AuthHandle: c.owner(), Auth: tpm2.TPM2BAuth{Buffer: password}, PublicInfo: tpm2.New2B(public)}.Execute(l.with(ctx))
+	return err
 }
 
 func (c Config) owner() tpm2.AuthHandle {

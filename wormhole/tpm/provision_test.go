@@ -18,8 +18,7 @@ import (
 
 func define(t testing.TB, l *link, public tpm2.TPMSNVPublic, password []byte) {
 	t.Helper()
-	_, err := tpm2.NVDefineSpace{AuthHandle: Config{}.owner(), Auth: tpm2.TPM2BAuth{Buffer: password}, PublicInfo: tpm2.New2B(public)}.Execute(l.with(t.Context()))
-	require.NoError(t, err)
+	require.NoError(t, Config{}.define(t.Context(), l, public, password))
 }
 
 func TestWormholesShareATPM(t *testing.T) {
@@ -180,5 +179,25 @@ func TestInspect(t *testing.T) {
 	}
 	if info, err = Inspect(t.Context(), r.config); err != nil || !slices.Equal(info.Lacks, []string{"GetSessionAuditDigest"}) {
 		t.Errorf("got %+v, %v", info, err)
+	}
+}
+
+func TestKilledProvisioningIsUndoneByTheNext(t *testing.T) {
+	r := bareRig(t, onSocket(t))
+	for n := 0; ; n++ {
+		r.hook = dieAt(n, true)
+		_, err := Provision(t.Context(), r.config, r.dir, true)
+		r.hook = nil
+		finished := err == nil
+		if !finished {
+			require.Value(Provision(t.Context(), r.config, r.dir, true))
+		}
+		require.NoError(t, Remove(t.Context(), r.config, r.dir))
+		if left := r.inventory(t); len(left) > 0 {
+			t.Fatalf("killed in command %d: the TPM holds %#x", n, left)
+		}
+		if finished {
+			return
+		}
 	}
 }

@@ -13,11 +13,14 @@ import (
 
 // Remove destroys the wormhole recorded in dir, in the TPM and on disk. It frees
 // a handle only if what is there carries this wormhole's tag, and can be repeated
-// after a failure.
+// after a failure. It also frees what a Provision that was killed has left.
 //
 // If the TPM holds no part of it, Remove keeps the files, which may be the only
 // way to a wormhole in another TPM.
 func Remove(ctx context.Context, config Config, dir string) (err error) {
+	if pendingIn(dir) {
+		return removePending(ctx, config, dir)
+	}
 	w, err := load(config, dir)
 	if err != nil {
 		return err
@@ -37,8 +40,10 @@ func Remove(ctx context.Context, config Config, dir string) (err error) {
 	if !found {
 		return fmt.Errorf("%w: this TPM holds no part of it; correct the address or, if the TPM was cleared, delete the wormhole.* files in %q", wormhole.ErrNotEnrolled, dir)
 	}
-	if err := w.lease.reclaim(ctx, w.link); err != nil {
-		return explain("free the audit session", err)
+	for _, lease := range w.leases() {
+		if err := lease.reclaim(ctx, w.link); err != nil {
+			return explain("free the audit session", err)
+		}
 	}
 	// The key goes first: nothing can be certified once it is gone.
 	for _, part := range w.parts() {
@@ -46,7 +51,7 @@ func Remove(ctx context.Context, config Config, dir string) (err error) {
 			return explain("free the "+part.what+" as the TPM's owner", err)
 		}
 	}
-	return w.folder.Erase(leaseName)
+	return w.folder.Erase(leaseName, secondLeaseName, pendingName)
 }
 
 // free removes the key or index at a handle, if there is one with this tag.

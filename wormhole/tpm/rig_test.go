@@ -11,14 +11,9 @@ import (
 
 	"github.com/pawl-bft/pawl/internal/testkit/require"
 	"github.com/pawl-bft/pawl/wormhole"
-	"github.com/pawl-bft/pawl/wormhole/wormholetest"
 )
 
-var (
-	digestA = wormholetest.Digest(1)
-	digestB = wormholetest.Digest(2)
-	errCut  = errors.New("the test cut the connection")
-)
+var errCut = errors.New("the test cut the connection")
 
 // hook stands between a wormhole and its TPM, and passes on what it likes.
 type hook func(ctx context.Context, tpm Conn, command []byte) ([]byte, error)
@@ -35,7 +30,7 @@ func (h hooked) Exchange(ctx context.Context, command []byte) ([]byte, error) {
 	return (*h.hook)(ctx, h.Conn, command)
 }
 
-func (h hooked) route() route { return routeOf(h.Conn) }
+func (h hooked) Unwrap() Conn { return h.Conn }
 
 func withHook(dial Dialer, h *hook) Dialer {
 	return func(ctx context.Context) (Conn, error) {

@@ -12,8 +12,9 @@ import (
 )
 
 const (
-	leaseName    = "wormhole.session"
-	leaseVersion = 1
+	leaseName       = "wormhole.session"
+	secondLeaseName = "wormhole.session2"
+	leaseVersion    = 1
 
 	firstLoadedSession = tpm2.TPMHandle(tpm2.TPMHTHMACSession) << 24
 	firstSavedSession  = tpm2.TPMHandle(tpm2.TPMHTPolicySession) << 24
@@ -69,6 +70,19 @@ func (path lease) acquire(ctx context.Context, l *link) (tpm2.TPMHandle, error) 
 	}
 	return handle, nil
 }
+
+// note writes a lease for a session that exists.
+func (path lease) note(ctx context.Context, l *link, handle tpm2.TPMHandle) error {
+	now, err := thisBoot(ctx, l)
+	if err != nil {
+		return err
+	}
+	now.Handle = handle
+	return path.write(now)
+}
+
+// leases returns the wormhole's lease, and the one for Cheat's second session.
+func (w *Wormhole) leases() [2]lease { return [2]lease{w.lease, lease(w.folder.Path(secondLeaseName))} }
 
 // thisBoot returns a lease that lacks only its handle.
 func thisBoot(ctx context.Context, l *link) (leased, error) {

@@ -14,6 +14,7 @@ import (
 	"strings"
 	"sync"
 	"syscall"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -27,6 +28,8 @@ const (
 )
 
 // Conn carries commands to a TPM, one at a time. After an error it is only closed.
+// One that wraps another should have a method Unwrap() Conn, since a device behind
+// the kernel's resource manager needs other care than one without.
 type Conn interface {
 	// Exchange sends one command and returns its whole response.
 	Exchange(ctx context.Context, command []byte) ([]byte, error)
@@ -47,7 +50,7 @@ func ParseAddress(address string) (Dialer, error) {
 		return nil, fmt.Errorf("the path in %q is too long for a socket; choose a shorter one", address)
 	case network == "unix" && rest != "", network == "tcp" && isHostPort(rest):
 		return func(ctx context.Context) (Conn, error) {
-			conn, err := new(net.Dialer).DialContext(ctx, network, rest)
+			conn, err := dialSocket(ctx, network, rest)
 			if err != nil {
 				return nil, unreachable(address, err, "start swtpm there, or correct the address")
 			}
@@ -55,6 +58,22 @@ func ParseAddress(address string) (Dialer, error) {
 		}, nil
 	}
 	return nil, fmt.Errorf("%q is not a TPM's address; write /dev/tpmrm0, unix:PATH or tcp:HOST:PORT", address)
+}
+
+// dialSocket waits while a unix socket's queue is full. swtpm's is so short that
+// connections which have just been closed can fill it.
+func dialSocket(ctx context.Context, network, address string) (net.Conn, error) {
+	for pause := firstPause; ; pause = min(2*pause, maxPause) {
+		conn, err := new(net.Dialer).DialContext(ctx, network, address)
+		if !errors.Is(err, syscall.EAGAIN) {
+			return conn, err
+		}
+		select {
+		case <-ctx.Done():
+			return nil, fmt.Errorf("%w: swtpm serves one connection at a time, and another program holds it", err)
+		case <-time.After(pause):
+		}
+	}
 }
 
 func isHostPort(s string) bool {

@@ -108,7 +108,8 @@ func (s Settings) TPM() (config tpm.Config, err error) {
 	return config, err
 }
 
-func (s Settings) tpmAsOwner() (tpm.Config, error) {
+// TPMAsOwner is TPM, with the owner's password too.
+func (s Settings) TPMAsOwner() (tpm.Config, error) {
 	config, err := s.TPM()
 	if err == nil {
 		config.OwnerPassword, err = password(s.OwnerPasswordFile, OwnerPasswordVariable)

@@ -25,7 +25,7 @@ func Provision(ctx context.Context, s Settings, journal Journal) (wormholeid.Ide
 		}
 		return wormholeid.Identity{Kind: wormholeid.Soft, Bytes: id.Bytes()}, nil
 	}
-	config, err := s.tpmAsOwner()
+	config, err := s.TPMAsOwner()
 	if err != nil {
 		return wormholeid.Identity{}, err
 	}
@@ -41,7 +41,7 @@ func Remove(ctx context.Context, s Settings) error {
 	if s.Soft() {
 		return soft.Remove(s.Dir)
 	}
-	config, err := s.tpmAsOwner()
+	config, err := s.TPMAsOwner()
 	if err != nil {
 		return err
 	}

@@ -140,6 +140,20 @@ func (f *Folder) Commit(backend string, identity, secret []byte) error {
 	return nil
 }
 
+// Write makes one of the backend's own files durable.
+func (f *Folder) Write(name string, content []byte) error {
+	if err := renameio.WriteFile(f.Path(name), content, 0o600, renameio.WithTempDir(f.dir)); err != nil {
+		return fmt.Errorf("write in the wormhole's folder: %w", err)
+	}
+	return errors.Join(syncDir(f.dir), syncDir(filepath.Dir(f.dir)))
+}
+
+// Exists reports whether dir may hold a wormhole's state.
+func Exists(dir string) bool {
+	_, err := os.Lstat(filepath.Join(dir, stateName))
+	return !errors.Is(err, fs.ErrNotExist)
+}
+
 // Erase deletes the state, the named files and the lock. Other files stay.
 func (f *Folder) Erase(names ...string) error {
 	for _, name := range append(append([]string{stateName}, names...), lockName) {

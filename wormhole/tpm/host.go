@@ -5,60 +5,100 @@ import (
 	"crypto/ecdsa"
 	"crypto/sha256"
 	"encoding/binary"
+	"errors"
 	"math/big"
-	"testing"
+	"slices"
 
 	"github.com/google/go-tpm/tpm2"
 	"golang.org/x/crypto/cryptobyte"
 
-	"github.com/pawl-bft/pawl/internal/testkit/require"
+	"github.com/pawl-bft/pawl/internal/tpmtest/check"
 	"github.com/pawl-bft/pawl/wormhole"
 )
 
 // host is a lying member. It knows every password, and sends its TPM what it likes.
 type host struct {
-	*rig
-	link *link
+	check.T
+	// w is never connected. It supplies the handles, the passwords and the leases.
+	w        *Wormhole
+	id       *Identity
+	link     *link
+	sessions [2]tpm2.TPMHandle
 	// What has verified so far, by id and by the mark that it follows.
 	byID   map[uint64]wormhole.Digest
 	byMark map[wormhole.Mark]wormhole.Digest
 }
 
-func newHost(t *testing.T, journal bool) *host {
-	r := newRig(t, onSocket(t), journal)
-	h := &host{rig: r, byID: map[uint64]wormhole.Digest{}, byMark: map[wormhole.Mark]wormhole.Digest{}}
-	require.NoError(t, r.w.Close())
-	h.connect()
-	return h
+func newHost(w *Wormhole, l *link) *host {
+	return &host{w: w, id: w.identity, link: l, byID: map[uint64]wormhole.Digest{}, byMark: map[wormhole.Mark]wormhole.Digest{}}
 }
 
-func (h *host) connect() {
-	l, err := h.config.connect(h.Context())
-	require.NoError(h, err)
-	h.link = l
-	h.Cleanup(l.close)
-}
-
-func (h *host) cutPower() {
-	h.powerCut()
-	h.connect()
+func (h *host) must(err error) {
+	h.Helper()
+	if err != nil {
+		h.Fatal(err)
+	}
 }
 
 func (h *host) run(c command) []byte {
 	h.Helper()
 	response, err := h.link.run(h.Context(), c)
-	require.NoError(h, err)
+	h.must(err)
 	return response
 }
 
+// session starts a session, under a lease of its own.
 func (h *host) session() tpm2.TPMHandle {
 	h.Helper()
-	s, err := startSession(h.Context(), h.link)
-	require.NoError(h, err)
+	i := slices.Index(h.sessions[:], 0)
+	s, err := h.w.leases()[i].acquire(h.Context(), h.link)
+	h.must(err)
+	h.sessions[i] = s
 	return s
 }
 
+func (h *host) leaseOf(s tpm2.TPMHandle) lease { return h.w.leases()[slices.Index(h.sessions[:], s)] }
+
+// end frees a session. If it cannot, the lease stays for Remove.
+func (h *host) end(s tpm2.TPMHandle) {
+	if s == 0 {
+		return
+	}
+	if h.link.route == managedRoute {
+		h.leaseOf(s).forget()
+	}
+	if h.link.flush(h.Context(), s) == nil {
+		h.leaseOf(s).forget()
+	}
+	h.sessions[slices.Index(h.sessions[:], s)] = 0
+}
+
+// save takes a session out of the TPM, and out of the kernel's care.
+func (h *host) save(s tpm2.TPMHandle) tpm2.TPMSContext {
+	h.Helper()
+	h.must(h.leaseOf(s).note(h.Context(), h.link, firstSavedSession|s&slotMask))
+	saved, err := tpm2.ContextSave{SaveHandle: s}.Execute(h.link.with(h.Context()))
+	h.must(err)
+	return saved.Context
+}
+
+// restore undoes save.
+func (h *host) restore(s tpm2.TPMHandle, saved tpm2.TPMSContext) {
+	h.Helper()
+	if h.link.route == plainRoute {
+		h.must(h.leaseOf(s).note(h.Context(), h.link, s))
+	} else {
+		h.leaseOf(s).forget()
+	}
+	_, err := tpm2.ContextLoad{Context: saved}.Execute(h.link.with(h.Context()))
+	h.must(err)
+}
+
 func (h *host) increment() command { return nvIncrement(h.id.counter.handle, h.w.password) }
+
+func (h *host) write(index tpm2.TPMHandle, value []byte) command {
+	return nvCommand(tpm2.TPMCCNVWrite, index, h.w.password, append(appendSized(nil, value), 0, 0))
+}
 
 // counter reads the counter, in a session or, given zero, in none.
 func (h *host) counter(s tpm2.TPMHandle) uint64 {
@@ -95,13 +135,13 @@ func (h *host) name(s tpm2.TPMHandle, digest wormhole.Digest) {
 
 func (h *host) audit(s tpm2.TPMHandle, qualifier []byte) []byte {
 	h.Helper()
-	return h.run(getAuditDigest(s, h.w.key, nil, h.w.password, qualifier))
+	return h.run(getAuditDigest(s, h.w.key, h.w.config.EndorsementPassword, h.w.password, qualifier))
 }
 
 func (h *host) certificate(id uint64, previous wormhole.Digest, response []byte) wormhole.Certificate {
 	h.Helper()
 	proof, err := parseProof(response)
-	require.NoError(h, err)
+	h.must(err)
 	return wormhole.Certificate{ID: id, Previous: previous, Proof: proof}
 }
 
@@ -112,7 +152,7 @@ func (h *host) certify(previous, digest wormhole.Digest) wormhole.Certificate {
 	id := h.count(s)
 	h.name(s, digest)
 	cert := h.certificate(id, previous, h.audit(s, nil))
-	require.NoError(h, h.link.flush(h.Context(), s))
+	h.end(s)
 	return cert
 }
 
@@ -126,7 +166,7 @@ func (h *host) honest(digest wormhole.Digest) wormhole.Certificate {
 // accepted requires that the certificate verifies, and breaks no promise.
 func (h *host) accepted(digest wormhole.Digest, cert wormhole.Certificate) {
 	h.Helper()
-	require.NoError(h, h.id.Verify(digest, cert))
+	h.must(h.id.Verify(digest, cert))
 	if other, ok := h.byID[cert.ID]; ok && other != digest {
 		h.Fatalf("two digests verify under id %d", cert.ID)
 	}
@@ -138,7 +178,21 @@ func (h *host) accepted(digest wormhole.Digest, cert wormhole.Certificate) {
 
 func (h *host) refused(digest wormhole.Digest, cert wormhole.Certificate) {
 	h.Helper()
-	wantError(h, h.id.Verify(digest, cert), wormhole.ErrInvalid)
+	if !errors.Is(h.id.Verify(digest, cert), wormhole.ErrInvalid) {
+		h.Fatalf("a forged certificate verifies under id %d", cert.ID)
+	}
+}
+
+// denied requires that the TPM has refused a command for good. Chips differ in the
+// code that they give.
+func (h *host) denied(err error, what string) {
+	h.Helper()
+	if err == nil {
+		h.Fatalf("the TPM %s", what)
+	}
+	if code, ok := errors.AsType[tpm2.TPMRC](err); !ok || code.IsWarning() || errors.Is(code, tpm2.TPMRCFailure) {
+		h.Fatal(err)
+	}
 }
 
 // genuine requires that a response is an attestation that the enrolled key
@@ -150,7 +204,7 @@ func (h *host) genuine(response []byte) *tpm2.TPMSAttest {
 	s.ReadUint16LengthPrefixed(&signed)
 	h.genuineSignature(signed, s)
 	attest, err := tpm2.Unmarshal[tpm2.TPMSAttest](signed)
-	require.NoError(h, err)
+	h.must(err)
 	return attest
 }
 
@@ -169,7 +223,7 @@ func (h *host) genuineAudit(response []byte, want record, qualifier []byte) {
 	h.Helper()
 	attest := h.genuine(response)
 	info, err := attest.Attested.SessionAudit()
-	require.NoError(h, err)
+	h.must(err)
 	if !bytes.Equal(info.SessionDigest.Buffer, want[:]) || !bytes.Equal(attest.ExtraData.Buffer, qualifier) {
 		h.Fatal("the TPM attested something else")
 	}
@@ -179,7 +233,7 @@ func (h *host) genuineAudit(response []byte, want record, qualifier []byte) {
 func (h *host) signMessage(message []byte) ([]byte, error) {
 	t := h.link.with(h.Context())
 	hashed, err := tpm2.Hash{Data: tpm2.TPM2BMaxBuffer{Buffer: message}, HashAlg: tpm2.TPMAlgSHA256, Hierarchy: tpm2.TPMRHOwner}.Execute(t)
-	require.NoError(h, err)
+	h.must(err)
 	signed, err := tpm2.Sign{
 		KeyHandle:  tpm2.AuthHandle{Handle: h.w.key, Name: tpm2.TPM2BName{Buffer: h.id.keyName}, Auth: tpm2.PasswordAuth(h.w.password)},
 		Digest:     hashed.OutHash,
@@ -194,6 +248,6 @@ func (h *host) signMessage(message []byte) ([]byte, error) {
 // redefine deletes an index and defines it again, under the same Name once written.
 func (h *host) redefine(public tpm2.TPMSNVPublic) {
 	h.Helper()
-	require.NoError(h, free(h.Context(), h.link, h.config, public.NVIndex, h.id.tag))
-	define(h, h.link, public, h.w.password)
+	h.must(free(h.Context(), h.link, h.w.config, public.NVIndex, h.id.tag))
+	h.must(h.w.config.define(h.Context(), h.link, public, h.w.password))
 }
