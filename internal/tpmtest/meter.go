@@ -15,6 +15,8 @@ import (
 const (
 	codeOffset = 6
 	headerSize = 10
+	// keyOffset is where GetSessionAuditDigest names its key, in the second handle.
+	keyOffset = headerSize + 4
 )
 
 // meter times the commands that a TPM carries out. Refused ones do not count.
@@ -56,6 +58,9 @@ func (c metered) Exchange(ctx context.Context, command []byte) ([]byte, error) {
 	took := time.Since(start)
 	if err == nil && len(response) >= headerSize && binary.BigEndian.Uint32(response[codeOffset:]) == 0 {
 		code := tpm2.TPMCC(binary.BigEndian.Uint32(command[codeOffset:]))
+		if code == tpm2.TPMCCGetSessionAuditDigest && tpm2.TPMHandle(binary.BigEndian.Uint32(command[keyOffset:])) == tpm2.TPMRHNull {
+			return response, nil // a rehearsal signs nothing, and would flatter the median
+		}
 		c.meter.mu.Lock()
 		defer c.meter.mu.Unlock()
 		c.meter.times[code] = append(c.meter.times[code], took)

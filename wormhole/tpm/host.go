@@ -64,7 +64,8 @@ func (h *host) end(s tpm2.TPMHandle) {
 	if s == 0 {
 		return
 	}
-	if h.link.route == managedRoute {
+	// A kill does not interrupt the flush, after which the handle may be a neighbour's.
+	if h.link.route == managedRoute && !h.link.broken {
 		h.leaseOf(s).forget()
 	}
 	if h.link.flush(h.Context(), s) == nil {
