@@ -13,6 +13,7 @@ import (
 
 	"github.com/pawl-bft/pawl/internal/cluster/config"
 	"github.com/pawl-bft/pawl/internal/cluster/nodeconfig"
+	"github.com/pawl-bft/pawl/internal/cluster/ownership"
 )
 
 const defaultTimeout = 30 * time.Second
@@ -104,5 +105,5 @@ func (f *nodeFlags) load() (*nodeconfig.Node, error) {
 	if mistake, ok := errors.AsType[*config.FieldError](err); ok && strings.HasPrefix(mistake.Override, "--") {
 		return nil, usageError{err}
 	}
-	return node, err
+	return node, ownership.Explain(err)
 }

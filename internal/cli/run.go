@@ -12,6 +12,7 @@ import (
 
 	"github.com/pawl-bft/pawl/internal/cli/tune"
 	"github.com/pawl-bft/pawl/internal/cluster/nodeconfig"
+	"github.com/pawl-bft/pawl/internal/cluster/ownership"
 	"github.com/pawl-bft/pawl/internal/version"
 	"github.com/pawl-bft/pawl/node"
 )
@@ -39,7 +40,7 @@ log.level is --log-level and PAWL_LOG_LEVEL. The flag wins.`,
 			if errors.Is(err, context.Canceled) && cmd.Context().Err() != nil {
 				return nil
 			} else if err != nil {
-				return err
+				return explainDenial(err, settings)
 			}
 			logger = logger.With("member", settings.Member)
 			logger.Info("started", "version", version.String(), "wormhole", settings.Wormhole.Address, "data", settings.DataDir, "monitor", cmp.Or(settings.Monitor, "off"))
@@ -50,7 +51,7 @@ log.level is --log-level and PAWL_LOG_LEVEL. The flag wins.`,
 				_ = n.Close() // Wait returns the same error.
 			})()
 			if err := n.Wait(); err != nil {
-				logger.Error("stopped", "error", err)
+				logger.Error("stopped", "error", explainDenial(err, settings))
 				return errReported
 			}
 			logger.Info("stopped")
@@ -60,6 +61,12 @@ log.level is --log-level and PAWL_LOG_LEVEL. The flag wins.`,
 	f.register(cmd)
 	f.registerOverrides(cmd)
 	return cmd
+}
+
+// explainDenial says whose file has kept the member out, and how to hand it over. The
+// cluster file is not among the member's own, since clients may share it.
+func explainDenial(err error, s *nodeconfig.Node) error {
+	return ownership.Explain(err, s.File, s.KeyFile, s.Wormhole.Dir, s.DataDir)
 }
 
 // notify tells systemd, if that started the process.

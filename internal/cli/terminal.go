@@ -5,10 +5,11 @@ import (
 	"os"
 	"strconv"
 	"strings"
-	"unicode"
 	"unicode/utf8"
 
 	"golang.org/x/term"
+
+	"github.com/pawl-bft/pawl/internal/format/shell"
 )
 
 func isTerminal(w io.Writer) bool {
@@ -43,15 +44,7 @@ func printValue(w io.Writer, value []byte) error {
 }
 
 // shellWord quotes a path so that a suggested command can be pasted.
-func shellWord(word string) string {
-	plain := func(r rune) bool {
-		return r < utf8.RuneSelf && (unicode.IsLetter(r) || unicode.IsDigit(r) || strings.ContainsRune("/._-", r))
-	}
-	if strings.TrimFunc(word, plain) == "" {
-		return word
-	}
-	return printable("'" + strings.ReplaceAll(word, "'", `'\''`) + "'")
-}
+func shellWord(word string) string { return printable(shell.Word(word)) }
 
 // count writes "1 message" or "2 messages".
 func count[N int | uint64](n N, noun string) string {
