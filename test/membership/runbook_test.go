@@ -7,7 +7,6 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -16,28 +15,18 @@ import (
 	"github.com/pawl-bft/pawl/internal/testkit/clustertest"
 	"github.com/pawl-bft/pawl/internal/testkit/harness"
 	"github.com/pawl-bft/pawl/internal/testkit/require"
+	"github.com/pawl-bft/pawl/internal/testkit/runbook"
 	"github.com/pawl-bft/pawl/internal/testkit/swtpm"
 	"github.com/pawl-bft/pawl/internal/testkit/swtpm/swtpmtest"
 )
 
-const organiser = 0
-
-// places says where a block runs, by its first line.
-var places = map[string][]int{
-	"# On the organiser's machine": {organiser},
-	"# On each host":               {1, 2, 3},
-	"# On hosts 1 and 2":           {1, 2},
-	"# On host 2":                  {2},
-	"# On host 3":                  {3},
-}
+const organiser = runbook.Organiser
 
 // scp copies between the hosts' folders, which are named as the hosts are.
 const scp = `#!/bin/sh
 place() { case $1 in host?:*) echo "../${1%%:*}/${1#*:}" ;; *) echo "$1" ;; esac; }
 exec cp "$(place "$1")" "$(place "$2")"
 `
-
-var shellBlock = regexp.MustCompile("(?s)```sh\n(.*?)\n```")
 
 // site is the machines of the runbook.
 type site struct {
@@ -46,14 +35,15 @@ type site struct {
 	network  *harness.Network
 	tpms     map[int]*swtpm.Process
 	nodes    map[int]*harness.Process
-	sections []string
+	sections []runbook.Section
 }
 
 func (s *site) path(host int, name string) string {
 	return filepath.Join(s.root, fmt.Sprint("host", host), name)
 }
 
-func (s *site) shell(host int, script string) *harness.Process {
+// Shell implements runbook.Site.
+func (s *site) Shell(host int, script string) *harness.Process {
 	cmd := exec.Command("sh", "-euc", script)
 	env := []string{"PATH=" + filepath.Join(s.root, "bin") + ":" + os.Getenv("PATH")}
 	if host != organiser {
@@ -68,34 +58,16 @@ func (s *site) shell(host int, script string) *harness.Process {
 // nil, runs before each.
 func (s *site) follow(heading string, before func(block string)) {
 	s.t.Helper()
-	if !strings.HasPrefix(s.sections[0], heading+"\n") {
+	if s.sections[0].Heading() != heading {
 		s.t.Fatalf("the runbook's next section is not %q:\n%s", heading, s.sections[0])
 	}
-	for _, match := range shellBlock.FindAllStringSubmatch(s.sections[0], -1) {
-		place, _, _ := strings.Cut(match[1], "\n")
-		if places[place] == nil {
-			s.t.Fatalf("a block does not say where it runs:\n%s", match[1])
-		}
-		if before != nil {
-			before(match[1])
-		}
-		script, service, serves := strings.Cut(match[1], "\npawl run ")
-		var running []*harness.Process
-		for _, host := range places[place] {
-			running = append(running, s.shell(host, script))
-		}
-		for i, host := range places[place] {
-			running[i].Succeed()
-			if serves {
-				s.serve(host, "exec pawl run "+service)
-			}
-		}
-	}
+	s.sections[0].Follow(s.t, s, before)
 	s.sections = s.sections[1:]
 }
 
-func (s *site) serve(host int, script string) {
-	p := s.shell(host, script)
+// Serve implements runbook.Site.
+func (s *site) Serve(host int, command string) {
+	p := s.Shell(host, "exec "+command)
 	s.nodes[host] = p
 	s.t.Cleanup(func() {
 		if s.t.Failed() {
@@ -114,7 +86,7 @@ func (s *site) cutPower(hosts ...int) {
 func TestRunbook(t *testing.T) {
 	maker := swtpmtest.NewMaker(t)
 	s := &site{t: t, root: t.TempDir(), network: harness.NewNetwork(t, 3), tpms: map[int]*swtpm.Process{}, nodes: map[int]*harness.Process{}}
-	s.sections = slices.DeleteFunc(strings.Split(read(t, "../../docs/runbook.md"), "\n## "), func(section string) bool { return !shellBlock.MatchString(section) })
+	s.sections = runbook.Read(t, "../../docs/runbook.md")
 	for host := range 4 {
 		require.NoError(t, os.Mkdir(s.path(host, ""), 0o700))
 		if host != organiser {
@@ -140,7 +112,7 @@ func TestRunbook(t *testing.T) {
 			})
 		})
 		for host := 1; host <= members; host++ {
-			log := s.shell(organiser, fmt.Sprint("pawl log --cluster cluster.yaml --node ", host)).Succeed()
+			log := s.Shell(organiser, fmt.Sprint("pawl log --cluster cluster.yaml --node ", host)).Succeed()
 			if lines := strings.Split(log, "\n"); !strings.HasSuffix(lines[0], `"hello"`) || !strings.HasSuffix(lines[index], `"again"`) {
 				t.Fatalf("host %d holds:\n%s", host, log)
 			}
@@ -169,7 +141,7 @@ func TestRunbook(t *testing.T) {
 	s.follow("A member never returns from a blackout", func(block string) {
 		if strings.Contains(block, "member restart") {
 			require.Eventually(t, "status to ask for the restart", func() bool {
-				return strings.Count(s.shell(organiser, "pawl status --cluster cluster.yaml").Wait().Stdout, "pawl member restart") == 2
+				return strings.Count(s.Shell(organiser, "pawl status --cluster cluster.yaml").Wait().Stdout, "pawl member restart") == 2
 			})
 		}
 	})

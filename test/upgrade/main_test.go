@@ -5,7 +5,6 @@
 package upgrade
 
 import (
-	"bytes"
 	"fmt"
 	"os"
 	"os/exec"
@@ -16,8 +15,7 @@ import (
 )
 
 const (
-	checkout      = "../.."
-	releaseCommit = "0adad6673eabf863257f12f69e3e6d69aac850dd"
+	checkout = "../.."
 	// releaseVariable names a built program of the release, instead of building one.
 	releaseVariable = "PAWL_TEST_RELEASE"
 	// countingVariable does the same for testdata/counting.
@@ -41,10 +39,10 @@ func buildCounting(dir string) error {
 
 // buildRelease leaves releaseVariable unset if the history lacks the release.
 func buildRelease(dir string) error {
-	if os.Getenv(releaseVariable) != "" || !historyHasRelease() {
+	if os.Getenv(releaseVariable) != "" || !harness.HistoryHasRelease(checkout) {
 		return nil
 	}
-	source, err := unpackRelease()
+	source, err := harness.ReleaseSource(checkout)
 	if err != nil {
 		return fmt.Errorf("unpack the release: %w", err)
 	}
@@ -55,51 +53,6 @@ func buildRelease(dir string) error {
 		return fmt.Errorf("build the release in %s: %w\n%s", source, err, out)
 	}
 	return os.Setenv(releaseVariable, path)
-}
-
-func historyHasRelease() bool {
-	return exec.Command("git", "-C", checkout, "cat-file", "-e", releaseCommit).Run() == nil
-}
-
-// unpackRelease returns a folder with the release's source. It is the same on every
-// run, since Go's build cache knows a package by its folder. -trimpath would do that
-// too, but would compile every dependency a second time.
-func unpackRelease() (string, error) {
-	cache, err := os.UserCacheDir()
-	if err != nil {
-		return "", err
-	}
-	source := filepath.Join(cache, "pawl-test", releaseCommit)
-	if exists(source) {
-		return source, nil
-	}
-	if err := os.MkdirAll(filepath.Dir(source), 0o700); err != nil {
-		return "", err
-	}
-	unfinished, err := os.MkdirTemp(filepath.Dir(source), "unpacking-")
-	if err != nil {
-		return "", err
-	}
-	defer func() { _ = os.RemoveAll(unfinished) }()
-	archive, err := exec.Command("git", "-C", checkout, "archive", releaseCommit).Output()
-	if err != nil {
-		return "", fmt.Errorf("git archive: %w", err)
-	}
-	tar := exec.Command("tar", "-x", "-f", "-", "-C", unfinished)
-	tar.Stdin = bytes.NewReader(archive)
-	if out, err := tar.CombinedOutput(); err != nil {
-		return "", fmt.Errorf("tar: %w\n%s", err, out)
-	}
-	// Another run may have got there first.
-	if err := os.Rename(unfinished, source); err != nil && !exists(source) {
-		return "", err
-	}
-	return source, nil
-}
-
-func exists(path string) bool {
-	_, err := os.Stat(path)
-	return err == nil
 }
 
 // program is one of the programs under test.
@@ -126,7 +79,7 @@ func (p program) path(t *testing.T) string {
 	}
 	path := os.Getenv(releaseVariable)
 	if path == "" {
-		const missing = "git does not find the first release, commit " + releaseCommit + `; fetch the history with "git fetch --unshallow"`
+		const missing = "git does not find the first release, commit " + harness.ReleaseCommit + `; fetch the history with "git fetch --unshallow"`
 		if os.Getenv("CI") != "" {
 			t.Fatal(missing)
 		}

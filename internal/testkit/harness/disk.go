@@ -49,8 +49,9 @@ func (d *SmallDisk) Fill() (free func()) {
 
 // LoopDisk is an ext4 file system in a sparse file, which a test can stall.
 type LoopDisk struct {
-	t   testing.TB
-	Dir string
+	t     testing.TB
+	image string
+	Dir   string
 }
 
 // NewLoopDisk mounts one, or skips the test without root or loop devices.
@@ -62,7 +63,16 @@ func NewLoopDisk(t testing.TB) *LoopDisk {
 	}
 	image := filepath.Join(t.TempDir(), "image")
 	tool(t, "", "mkfs.ext4", "-q", image, "2G")
-	return &LoopDisk{t: t, Dir: mount(t, "-o", "loop", image)}
+	return &LoopDisk{t: t, image: image, Dir: mount(t, "-o", "loop", image)}
+}
+
+// AfterPowerCut mounts a copy of what has reached the disk, and returns its folder. The
+// writes that are still in the page cache are missing there. Nothing may be writing.
+func (d *LoopDisk) AfterPowerCut() string {
+	d.t.Helper()
+	image := filepath.Join(d.t.TempDir(), "image")
+	tool(d.t, "", "cp", "--sparse=always", d.image, image)
+	return mount(d.t, "-o", "loop", image)
 }
 
 // Freeze blocks every write in the kernel, until thaw is called.

@@ -35,13 +35,19 @@ func NewMaker(t testing.TB) Maker {
 // Start runs a fresh TPM with an endorsement certificate until the test ends.
 func (m Maker) Start(t testing.TB) *swtpm.Process {
 	t.Helper()
-	dir := t.TempDir()
+	return start(t, swtpm.Start, filepath.Dir(m.Make(t)))
+}
+
+// Make returns the state file of a fresh TPM with an endorsement certificate.
+func (m Maker) Make(t testing.TB) string {
+	t.Helper()
+	state := filepath.Join(t.TempDir(), swtpm.StateName)
 	setup := exec.CommandContext(t.Context(), "swtpm_setup", "--tpm2", "--create-ek-cert",
-		"--config", filepath.Join(m.dir, "setup.conf"), "--tpmstate", "file://"+filepath.Join(dir, swtpm.StateName))
+		"--config", filepath.Join(m.dir, "setup.conf"), "--tpmstate", "file://"+state)
 	if output, err := setup.CombinedOutput(); err != nil {
 		t.Fatalf("swtpm_setup: %v\n%s", err, output)
 	}
-	return start(t, swtpm.Start, dir)
+	return state
 }
 
 // Certificates returns the maker's root and issuer in PEM, once it has made a TPM.
