@@ -2,6 +2,7 @@ package cli
 
 import (
 	"errors"
+	"fmt"
 	"path/filepath"
 
 	"github.com/spf13/cobra"
@@ -46,11 +47,13 @@ func newEnrolCreateCommand() *cobra.Command {
 				return err
 			}
 			if certificate != "" {
-				certificates, err := enrol.LoadCertificates(certificate)
+				host.Certificates, err = loadCertificates(cmd, certificate)
 				if err != nil {
 					return err
 				}
-				host.Certificate = certificates[0]
+				if len(host.Certificates) == 0 {
+					return fmt.Errorf("%s holds no certificate for an RSA endorsement key of TPM 2.0; fetch that one from the TPM's maker", certificate)
+				}
 			}
 			host.Journal, err = wormholes.ParseJournal(mode)
 			if err := errors.Join(err, host.Check()); err != nil {
@@ -75,7 +78,9 @@ func newEnrolCreateCommand() *cobra.Command {
 	flags.IntVar(&host.Member, "member", 0, "the `number` that the organiser gave this host")
 	flags.StringSliceVar(&host.Addresses, "address", nil, "`HOST:PORT` or quic://HOST:PORT at which others reach this node")
 	flags.StringVar(&mode, "journal", "auto", "journal `mode`: auto (off for a device, else on), on or off")
-	flags.StringVar(&certificate, "endorsement-certificate", "", "`file` with the RSA-2048 endorsement certificate, if the TPM stores none")
+	flags.StringVar(&certificate, "endorsement-certificate", "", "`file` with the RSA-2048 endorsement certificate and any issuers, in place of the one in the TPM")
+	flags.BoolVar(&host.Unattested, "unattested", false, "leave out the certificate in the TPM, such as one that is for another key")
+	flags.BoolVar(&host.NoIntermediates, "no-intermediates", false, "leave out the certificate's issuers, for an organiser whose release cannot read them")
 	return cmd
 }
 

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"crypto/ed25519"
 	"crypto/rand"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -12,34 +13,61 @@ import (
 
 	"github.com/pawl-bft/pawl/internal/cluster"
 	"github.com/pawl-bft/pawl/internal/cluster/config"
+	"github.com/pawl-bft/pawl/internal/cluster/ekcert"
 	"github.com/pawl-bft/pawl/internal/cluster/enrol"
 	"github.com/pawl-bft/pawl/internal/cluster/wormholes"
 )
 
-// organiserFlags are the flags of every command that checks member files.
+// trustFlags are the flags of every command that checks an endorsement certificate.
+type trustFlags struct {
+	makers        []string
+	acceptExpired bool
+}
+
+func (f *trustFlags) register(cmd *cobra.Command) {
+	cmd.Flags().StringArrayVar(&f.makers, "ca", nil, "`file` with root and intermediate certificates of trusted TPM makers (repeatable)")
+	cmd.Flags().BoolVar(&f.acceptExpired, "accept-expired", false, "accept an endorsement certificate although it, or an issuer's, has expired")
+}
+
+// organiser loads the makers' certificates and the organiser's key.
+func (f *trustFlags) organiser(cmd *cobra.Command, keyFile string) (o enrol.Organiser, err error) {
+	o.Trust.AcceptExpired = f.acceptExpired
+	for _, path := range f.makers {
+		certificates, err := loadCertificates(cmd, path)
+		if err != nil {
+			return o, err
+		}
+		o.Trust.Makers = append(o.Trust.Makers, certificates...)
+	}
+	o.Key, err = cluster.LoadKey(keyFile)
+	return o, err
+}
+
+// loadCertificates tells the user what it skips.
+func loadCertificates(cmd *cobra.Command, path string) ([]*x509.Certificate, error) {
+	certificates, skipped, err := ekcert.Load(path)
+	for _, line := range skipped {
+		cmd.PrintErrln("Skipped", line)
+	}
+	return certificates, err
+}
+
+// organiserFlags are the flags of the organiser's steps of enrolment.
 type organiserFlags struct {
-	key    string
-	makers []string
+	key   string
+	trust trustFlags
 }
 
 func (f *organiserFlags) register(cmd *cobra.Command) {
 	cmd.Flags().StringVar(&f.key, "key", "", "the organiser's key `file`, from \"pawl key new\"")
-	cmd.Flags().StringArrayVar(&f.makers, "ca", nil, "`file` with root and intermediate certificates of trusted TPM makers (repeatable)")
+	f.trust.register(cmd)
 }
 
-func (f *organiserFlags) load() (o enrol.Organiser, err error) {
+func (f *organiserFlags) load(cmd *cobra.Command) (enrol.Organiser, error) {
 	if f.key == "" {
-		return o, usagef(`no key is named; make one with "pawl key new admin.key", and give --key admin.key`)
+		return enrol.Organiser{}, usagef(`no key is named; make one with "pawl key new admin.key", and give --key admin.key`)
 	}
-	for _, path := range f.makers {
-		certificates, err := enrol.LoadCertificates(path)
-		if err != nil {
-			return o, err
-		}
-		o.Makers = append(o.Makers, certificates...)
-	}
-	o.Key, err = cluster.LoadKey(f.key)
-	return o, err
+	return f.trust.organiser(cmd, f.key)
 }
 
 func newEnrolChallengeCommand() *cobra.Command {
@@ -50,10 +78,10 @@ func newEnrolChallengeCommand() *cobra.Command {
 		Example: "  pawl enrol challenge --key admin.key --ca makers.pem member1.json > challenge1.json",
 		Args:    arguments("MEMBER"),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			if len(f.makers) == 0 {
+			if len(f.trust.makers) == 0 {
 				return usagef("no maker is trusted; give --ca FILE")
 			}
-			organiser, err := f.load()
+			organiser, err := f.load(cmd)
 			if err != nil {
 				return err
 			}
@@ -97,7 +125,7 @@ wormhole that signs twice can split the log.`,
 			if err != nil {
 				return usageError{err}
 			}
-			c, err := f.assemble(description, args)
+			c, err := f.assemble(cmd, description, args)
 			if err != nil {
 				return err
 			}
@@ -159,8 +187,8 @@ func (f *assembleFlags) parse(answers int) (c cluster.Cluster, err error) {
 	return c, nil
 }
 
-func (f *assembleFlags) assemble(c cluster.Cluster, answers []string) (*cluster.Cluster, error) {
-	organiser, err := f.organiser.load()
+func (f *assembleFlags) assemble(cmd *cobra.Command, c cluster.Cluster, answers []string) (*cluster.Cluster, error) {
+	organiser, err := f.organiser.load(cmd)
 	if err != nil {
 		return nil, err
 	}

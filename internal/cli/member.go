@@ -33,7 +33,7 @@ admins run "approve" on that file, and then run "apply".`,
 
 func newMemberSeatCommand(op roster.Op, name, short string) *cobra.Command {
 	var f changeFlags
-	var makers []string
+	var trust trustFlags
 	var unattested bool
 	cmd := &cobra.Command{
 		Use:   name + " (--ca FILE ANSWER | --unattested MEMBER)",
@@ -45,13 +45,13 @@ was made with the first --key. Afterwards copy it the cluster file, and start it
 		Example: "  pawl member " + name + " --cluster cluster.yaml --key admin.key --ca makers.pem answer.json",
 		Args:    arguments("FILE"),
 		PreRunE: func(*cobra.Command, []string) error {
-			if unattested == (len(makers) > 0) {
+			if unattested == (len(trust.makers) > 0) {
 				return usagef("give --ca FILE with the host's answer, or --unattested with its member file to trust the host instead")
 			}
 			return nil
 		},
 		RunE: f.change(func(s *adminSession, args []string) (*roster.Change, error) {
-			organiser, err := (&organiserFlags{key: s.keyFiles[0], makers: makers}).load()
+			organiser, err := trust.organiser(s.cmd, s.keyFiles[0])
 			if err != nil {
 				return nil, err
 			}
@@ -71,7 +71,7 @@ was made with the first --key. Afterwards copy it the cluster file, and start it
 	}
 	f.register(cmd)
 	f.registerPause(cmd)
-	cmd.Flags().StringArrayVar(&makers, "ca", nil, "`file` with root and intermediate certificates of trusted TPM makers (repeatable)")
+	trust.register(cmd)
 	cmd.Flags().BoolVar(&unattested, "unattested", false, "admit a soft or uncertified member on its host's word")
 	return cmd
 }

@@ -7,10 +7,14 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
+	"github.com/google/go-tpm/tpm2"
+
 	"github.com/pawl-bft/pawl/internal/cluster"
+	"github.com/pawl-bft/pawl/internal/cluster/ekcert"
 	"github.com/pawl-bft/pawl/internal/cluster/nodeconfig"
 	"github.com/pawl-bft/pawl/internal/cluster/wormholes"
 	"github.com/pawl-bft/pawl/internal/testkit/require"
@@ -64,6 +68,7 @@ func (e enrolled) claiming(t *testing.T, change func(*File)) File {
 	t.Helper()
 	f := e.file
 	change(&f)
+	f.Version = f.version()
 	require.NoError(t, withTPM(t.Context(), e.settings, func(w *tpm.Wormhole) (err error) {
 		f.Standing, err = w.Standing(t.Context(), f.claim())
 		return err
@@ -78,9 +83,9 @@ func TestEnrolment(t *testing.T) {
 	tpms := []string{maker.Start(t).Address(), maker.Start(t).Address()}
 	roots := filepath.Join(t.TempDir(), "makers.pem")
 	require.NoError(t, os.WriteFile(roots, maker.Certificates(t), 0o600))
-	makers, err := LoadCertificates(roots)
+	makers, _, err := ekcert.Load(roots)
 	require.NoError(t, err)
-	o := Organiser{Key: cluster.NewKey(), Makers: makers}
+	o := Organiser{Key: cluster.NewKey(), Trust: ekcert.Trust{Makers: makers}}
 
 	counted := newHost(t, 2, tpms[1])
 	counted.Journal = wormholes.JournalOff
@@ -147,6 +152,54 @@ func TestEnrolment(t *testing.T) {
 			wantRefusal(t, err, "answer is wrong")
 		}
 	})
+	t.Run("a host's intermediates are signed and bounded, and never roots", func(t *testing.T) {
+		own := swtpmtest.NewRoot(t, "own")
+		key := require.Value(ekcert.Parse(one.file.EndorsementCertificate)).PublicKey
+		selfMade := one.claiming(t, func(f *File) { f.EndorsementCertificate, f.Intermediates = own.Endorse(t, key), [][]byte{own.DER} })
+		_, err := o.Challenge(selfMade)
+		wantRefusal(t, err, "is not trusted")
+		selfMade.Intermediates = [][]byte{makers[0].Raw}
+		_, err = o.Challenge(selfMade)
+		wantRefusal(t, err, "was changed")
+		for _, c := range []struct {
+			intermediates [][]byte
+			refusal       string
+		}{
+			{slices.Repeat([][]byte{own.DER}, ekcert.MaxIntermediates+1), "at most 8"},
+			{[][]byte{make([]byte, maxPart+1)}, "at most 8"},
+			{[][]byte{own.DER[:100]}, "malformed"},
+		} {
+			_, err = o.Challenge(one.claiming(t, func(f *File) { f.Intermediates = c.intermediates }))
+			wantRefusal(t, err, c.refusal)
+		}
+	})
+	t.Run("a false template", func(t *testing.T) {
+		challenge := func(change func(*tpm2.TPMTPublic)) (File, error) {
+			template := tpm2.RSAEKTemplate
+			change(&template)
+			return o.Challenge(one.claiming(t, func(f *File) { f.Template = tpm2.Marshal(template) }))
+		}
+		for refusal, change := range map[string]func(*tpm2.TPMTPublic){
+			"restricted decryption key": func(p *tpm2.TPMTPublic) { p.ObjectAttributes.Restricted = false },
+			"outside the TPM":           func(p *tpm2.TPMTPublic) { p.ObjectAttributes.FixedTPM = false },
+			"its hash":                  func(p *tpm2.TPMTPublic) { p.NameAlg = tpm2.TPMAlgSHA1 },
+			"RSA-2048":                  func(p *tpm2.TPMTPublic) { *p = tpm2.ECCEKTemplate },
+			"its cipher": func(p *tpm2.TPMTPublic) {
+				p.Parameters = tpm2.NewTPMUPublicParms(tpm2.TPMAlgRSA, &tpm2.TPMSRSAParms{KeyBits: 2048})
+			},
+		} {
+			_, err := challenge(change)
+			wantRefusal(t, err, refusal)
+		}
+		challenged, err := challenge(func(p *tpm2.TPMTPublic) { p.NameAlg = tpm2.TPMAlgSHA512 })
+		require.NoError(t, err)
+		_, err = Answer(t.Context(), one.settings, challenged)
+		wantRefusal(t, err, tpm.ErrForeignChallenge.Error())
+	})
+	t.Run("a file of a later release", func(t *testing.T) {
+		_, err := parse(`{"version": 3, "more": true}`)
+		wantRefusal(t, err, "upgrade pawl")
+	})
 	t.Run("an unrestricted key", func(t *testing.T) { refusesUnrestrictedKey(t, o, tpms[0]) })
 	t.Run("a key outside the owner hierarchy", func(t *testing.T) { refusesEndorsementHierarchy(t, o, tpms[0]) })
 	t.Run("two members on one TPM", func(t *testing.T) {
@@ -172,14 +225,18 @@ func TestEnrolment(t *testing.T) {
 		wantRefusal(t, err, "was changed")
 	})
 	t.Run("another organiser's challenge", func(t *testing.T) {
-		_, err := Organiser{Key: cluster.NewKey(), Makers: makers}.Admit([]File{first}, nil)
+		_, err := Organiser{Key: cluster.NewKey(), Trust: o.Trust}.Admit([]File{first}, nil)
 		wantRefusal(t, err, "answer is wrong")
 	})
 	t.Run("a failed Create leaves nothing", func(t *testing.T) {
 		h := newHost(t, 4, tpms[1])
-		h.Certificate = makers[0]
+		h.Certificates = makers[:1]
 		_, err := Create(t.Context(), h)
 		wantRefusal(t, err, "not for this TPM")
+		h.Certificates = nil
+		t.Setenv(wormholes.OwnerPasswordVariable, "wrong")
+		_, err = Create(t.Context(), h)
+		wantRefusal(t, err, "right password")
 		if left, _ := os.ReadDir(h.Dir); len(left) > 0 {
 			t.Errorf("left %v", left)
 		}

@@ -26,11 +26,14 @@ import (
 	"github.com/pawl-bft/pawl/wormhole"
 )
 
+// Version 2 adds intermediates and a template. A file that has neither is written
+// as version 1, which an organiser on the first release can read.
 const (
-	version      = 1
-	claimDomain  = "pawl member file 1"
-	maxAddresses = 16
+	plainVersion   = 1
+	chainedVersion = 2
 )
+
+const maxAddresses = 16
 
 // File is a member file at any stage of its round trip. It holds nothing private.
 type File struct {
@@ -42,6 +45,10 @@ type File struct {
 	// The TPM's endorsement key, as its modulus, and its maker's certificate.
 	EndorsementKey         []byte `json:"endorsement_key,omitempty"`
 	EndorsementCertificate []byte `json:"endorsement_certificate,omitempty"`
+	// Intermediates lead from that certificate towards its maker's root. They are not trusted.
+	Intermediates [][]byte `json:"endorsement_intermediates,omitempty"`
+	// Template is set only if a challenge needs it: see tpm.Endorsement.
+	Template []byte `json:"endorsement_template,omitempty"`
 
 	// The node key and the wormhole's key each sign all of the above, so neither
 	// can be enrolled with another host's.
@@ -66,6 +73,12 @@ func Load(path string) (File, error) {
 }
 
 func parse(text string) (File, error) {
+	// A later version has unknown fields, and the version is the better thing to report.
+	var header struct{ Version int }
+	err := json.Unmarshal([]byte(text), &header)
+	if err == nil && header.Version > chainedVersion {
+		return File{}, fmt.Errorf("the member file has version %d, and this release reads up to %d; upgrade pawl here", header.Version, chainedVersion)
+	}
 	var f File
 	decoder := json.NewDecoder(strings.NewReader(text))
 	decoder.DisallowUnknownFields()
@@ -75,7 +88,7 @@ func parse(text string) (File, error) {
 	if _, err := decoder.Token(); !errors.Is(err, io.EOF) {
 		return File{}, errors.New("something follows the member file; keep one member to a file")
 	}
-	_, err := f.member()
+	_, err = f.member()
 	return f, err
 }
 
@@ -87,8 +100,11 @@ func (f File) Bytes() []byte {
 
 // member returns the member that the file claims to be, if its node key signed that.
 func (f File) member() (cluster.Member, error) {
-	if f.Version != version {
-		return cluster.Member{}, fmt.Errorf("the member file has version %d, not %d; use the same release on every host", f.Version, version)
+	if f.Version != f.version() {
+		return cluster.Member{}, fmt.Errorf("the member file has version %d, where its fields call for %d; copy it again", f.Version, f.version())
+	}
+	if err := f.checkSizes(); err != nil {
+		return cluster.Member{}, err
 	}
 	key, err := cluster.ParsePublicKey(f.Key)
 	if err != nil {
@@ -105,6 +121,14 @@ func (f File) member() (cluster.Member, error) {
 		return cluster.Member{}, err
 	}
 	return cluster.NewMember(f.Member, key, addresses, f.Wormhole)
+}
+
+// version returns the lowest version that has room for the file's fields.
+func (f File) version() int {
+	if len(f.Intermediates) > 0 || len(f.Template) > 0 {
+		return chainedVersion
+	}
+	return plainVersion
 }
 
 func checkPlace(member int, addresses []string) ([]ma.Multiaddr, error) {
@@ -130,11 +154,18 @@ func checkPlace(member int, addresses []string) ([]ma.Multiaddr, error) {
 
 // claim hashes all that the host asserts.
 func (f File) claim() wormhole.Digest {
-	var b []byte
-	for _, field := range append([]string{
-		claimDomain, fmt.Sprint(f.Member), f.Key, string(f.Wormhole.Kind), string(f.Wormhole.Bytes),
+	fields := []string{
+		fmt.Sprint("pawl member file ", f.version()), fmt.Sprint(f.Member), f.Key, string(f.Wormhole.Kind), string(f.Wormhole.Bytes),
 		string(f.EndorsementKey), string(f.EndorsementCertificate),
-	}, f.Addresses...) {
+	}
+	if f.version() == chainedVersion {
+		fields = append(fields, string(f.Template), fmt.Sprint(len(f.Intermediates)))
+		for _, certificate := range f.Intermediates {
+			fields = append(fields, string(certificate))
+		}
+	}
+	var b []byte
+	for _, field := range append(fields, f.Addresses...) {
 		b = append(binary.BigEndian.AppendUint32(b, uint32(len(field))), field...)
 	}
 	return sha256.Sum256(b)

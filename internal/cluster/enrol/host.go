@@ -40,15 +40,24 @@ type Host struct {
 	// Wormhole needs no Dir, and its paths must be absolute.
 	Wormhole wormholes.Settings
 	Journal  wormholes.Journal
-	// Certificate is the endorsement certificate of a TPM that stores none.
-	Certificate *x509.Certificate
+	// Certificates replace the endorsement certificate that the TPM stores. One must
+	// be for its key, and the others may be that one's issuers.
+	Certificates []*x509.Certificate
+	// Unattested leaves out the certificate that the TPM stores, and does not check it.
+	Unattested bool
+	// NoIntermediates leaves out the certificate's issuers, which the organiser must
+	// then have. The first release reads no member file that holds them.
+	NoIntermediates bool
 }
 
 // Check finds the mistakes that need no disk or TPM to find.
 func (h Host) Check() error {
 	_, err := checkPlace(h.Member, h.Addresses)
-	if h.Certificate != nil && h.Wormhole.Soft() {
+	if len(h.Certificates) > 0 && h.Wormhole.Soft() {
 		err = errors.Join(err, errors.New("a soft wormhole has no endorsement certificate; leave it out, or name a TPM"))
+	}
+	if len(h.Certificates) > 0 && h.Unattested {
+		err = errors.Join(err, errors.New("an unattested member has no endorsement certificate; leave out one or the other"))
 	}
 	return errors.Join(err, wormholes.CheckAddress(h.Wormhole.Address), wormholes.CheckRate(h.Wormhole.MaxRate))
 }
@@ -64,6 +73,10 @@ func Create(ctx context.Context, h Host) (File, error) {
 	} else if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return File{}, fmt.Errorf("%w; name a new folder", err)
 	}
+	f, err := h.endorsed(ctx)
+	if err != nil {
+		return File{}, err
+	}
 	if err := os.MkdirAll(h.Dir, 0o700); err != nil {
 		return File{}, err
 	}
@@ -77,7 +90,7 @@ func Create(ctx context.Context, h Host) (File, error) {
 	if err != nil {
 		return File{}, errors.Join(err, h.emptyFolder())
 	}
-	f, err := h.write(ctx, key, identity)
+	f, err = h.write(ctx, f, key, identity)
 	if err != nil {
 		if stuck := wormholes.Remove(context.WithoutCancel(ctx), h.Wormhole); stuck != nil {
 			return File{}, errors.Join(err, fmt.Errorf(`the wormhole in %s is left; free it with "pawl wormhole remove": %w`, h.Wormhole.Dir, stuck))
@@ -94,10 +107,12 @@ func (h Host) emptyFolder() (err error) {
 	return err
 }
 
-func (h Host) write(ctx context.Context, key ed25519.PrivateKey, identity wormholeid.Identity) (File, error) {
-	f := File{Version: version, Member: h.Member, Key: cluster.PeerID(cluster.PublicKey(key)).String(), Addresses: h.Addresses, Wormhole: identity}
+// write completes the member file, and saves it with the node's settings.
+func (h Host) write(ctx context.Context, f File, key ed25519.PrivateKey, identity wormholeid.Identity) (File, error) {
+	f.Version, f.Member, f.Addresses = f.version(), h.Member, h.Addresses
+	f.Key, f.Wormhole = cluster.PeerID(cluster.PublicKey(key)).String(), identity
 	if identity.Kind == wormholeid.TPM {
-		if err := withTPM(ctx, h.Wormhole, func(w *tpm.Wormhole) error { return f.attest(ctx, w, h.Certificate) }); err != nil {
+		if err := withTPM(ctx, h.Wormhole, func(w *tpm.Wormhole) error { return f.attest(ctx, w) }); err != nil {
 			return File{}, err
 		}
 	}
@@ -108,18 +123,7 @@ func (h Host) write(ctx context.Context, key ed25519.PrivateKey, identity wormho
 	return f, config.CreateFile(filepath.Join(h.Dir, MemberFile), f.Bytes(), 0o644)
 }
 
-func (f *File) attest(ctx context.Context, w *tpm.Wormhole, certificate *x509.Certificate) error {
-	e, err := w.Endorsement(ctx)
-	if err != nil {
-		return err
-	}
-	f.EndorsementKey, f.EndorsementCertificate = e.Key.N.Bytes(), e.Certificate
-	if certificate != nil {
-		if !e.Key.Equal(certificate.PublicKey) {
-			return errors.New("the given certificate is not for this TPM's RSA-2048 endorsement key; fetch the right one from its maker")
-		}
-		f.EndorsementCertificate = certificate.Raw
-	}
+func (f *File) attest(ctx context.Context, w *tpm.Wormhole) (err error) {
 	f.Standing, err = w.Standing(ctx, f.claim())
 	return err
 }

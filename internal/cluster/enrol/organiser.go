@@ -4,13 +4,13 @@ import (
 	"crypto/ed25519"
 	"crypto/hmac"
 	"crypto/sha256"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"math/big"
 	"slices"
 
 	"github.com/pawl-bft/pawl/internal/cluster"
+	"github.com/pawl-bft/pawl/internal/cluster/ekcert"
 	"github.com/pawl-bft/pawl/internal/cluster/wormholeid"
 	"github.com/pawl-bft/pawl/internal/cluster/wormholes"
 	"github.com/pawl-bft/pawl/wormhole/tpm"
@@ -23,8 +23,8 @@ type Organiser struct {
 	// Key is any private key of the organiser's. Each challenge's secret is derived
 	// from it, so nothing else need be kept between Challenge and Admit.
 	Key ed25519.PrivateKey
-	// Makers are the trusted roots and intermediates of endorsement certificates.
-	Makers []*x509.Certificate
+	// Trust says which endorsement certificates to believe.
+	Trust ekcert.Trust
 }
 
 // Challenge checks the file, and adds a secret that only the certified TPM can
@@ -46,11 +46,11 @@ func (o Organiser) challenge(f File) ([]byte, error) {
 	if identity == nil {
 		return nil, errors.New("its wormhole is soft, so its host can make it lie; have it enrol with a TPM, or admit it as unattested")
 	}
-	key, err := f.endorsementKey(o.Makers)
+	key, err := f.certifiedKey(o.Trust)
 	if err != nil {
 		return nil, err
 	}
-	return identity.Challenge(key, o.secret(f))
+	return identity.ChallengeUnder(key, f.Template, o.secret(f))
 }
 
 // Admit returns the members of the answered files and, taking their hosts' word

@@ -45,7 +45,7 @@ func provisionRogue(t *testing.T, address string, ask, hide func([]byte) []byte)
 }
 
 func rogueFile(identity []byte) File {
-	return File{Version: version, Member: 9, Addresses: []string{"127.0.0.1:7409"}, Wormhole: wormholeid.Identity{Kind: wormholeid.TPM, Bytes: identity}}
+	return File{Version: plainVersion, Member: 9, Addresses: []string{"127.0.0.1:7409"}, Wormhole: wormholeid.Identity{Kind: wormholeid.TPM, Bytes: identity}}
 }
 
 func refusesEndorsementHierarchy(t *testing.T, o Organiser, address string) {
@@ -59,7 +59,7 @@ func refusesEndorsementHierarchy(t *testing.T, o Organiser, address string) {
 	require.NoError(t, err)
 	key, f := cluster.NewKey(), rogueFile(identity.Bytes())
 	f.Key = cluster.PeerID(cluster.PublicKey(key)).String()
-	require.NoError(t, errors.Join(f.attest(t.Context(), w, nil), w.Close()))
+	require.NoError(t, errors.Join(f.attest(t.Context(), w), w.Close()))
 	f.sign(key)
 	_, err = o.Challenge(f)
 	wantRefusal(t, err, "owner hierarchy")
