@@ -23,6 +23,9 @@ var (
 	ErrNotAllowed = errors.New("not allowed")
 	// ErrOverloaded accompanies a timeout during which f+1 members had no room.
 	ErrOverloaded = errors.New("the cluster is overloaded")
+	// ErrDiskFull reports that f+1 members have no room to order a message, or the barrier
+	// that a read needs.
+	ErrDiskFull = errors.New("members' disks are full")
 	// ErrSessionExpired reports a message so old that the members can no longer
 	// tell whether they have ordered it. They will not order it again.
 	ErrSessionExpired = errors.New("the session has expired")
@@ -110,6 +113,8 @@ func (r refusalError) believed() error {
 	switch r.GetReason() {
 	case wire.Refusal_NOT_ALLOWED:
 		return fmt.Errorf("%w: the members do not list this key for that; use one that they do", ErrNotAllowed)
+	case wire.Refusal_DISK_FULL:
+		return fmt.Errorf("%w: `pawl status` says how to make room", ErrDiskFull)
 	case wire.Refusal_SESSION_EXPIRED:
 		return ErrSessionExpired
 	case wire.Refusal_PRUNED:

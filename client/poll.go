@@ -28,6 +28,9 @@ var (
 	errBeforeChange = fmt.Errorf("%w: its checkpoint is from before the last change of membership", errSlow)
 )
 
+var errNoRoomForBarrier = fmt.Errorf("%w, and they cannot tell where the log ends until they can order again: "+
+	"`pawl status` says how to make room. `pawl log --node N` reads one member's copy, which may lack the last entries", ErrDiskFull)
+
 // pollHeads asks every member for its head, and returns the largest believed
 // checkpoint once the mode is satisfied.
 func pollHeads(ctx context.Context, d *directory, mode heads.Mode) (ledger.Cosigned, error) {
@@ -39,7 +42,7 @@ func pollHeadsUpTo(ctx context.Context, d *directory, mode heads.Mode, sufficien
 	return underOneMembership(ctx, d, func(ctx context.Context, present *membership) (ledger.Cosigned, error) {
 		p := &headPoll{
 			directory: d, present: present, mode: mode, count: heads.NewPoll(mode, present.latest()),
-			began: time.Now(), refusals: refusalSet{},
+			began: time.Now(), refusals: refusalSet{}, barrierRefusals: refusalSet{},
 		}
 		return p.run(ctx, sufficient)
 	})
@@ -63,14 +66,14 @@ type headPoll struct {
 	count     *heads.Poll
 	began     time.Time
 
-	refusals refusalSet
+	refusals, barrierRefusals refusalSet
 	// These are nil until the count calls for them.
 	barriers                <-chan reply[*heads.Answer]
 	graceEnds, patienceEnds <-chan time.Time
 }
 
 func (p *headPoll) run(ctx context.Context, sufficient uint64) (ledger.Cosigned, error) {
-	replies := p.ask(ctx, &wire.HeadRequest{Settle: p.mode.Settles()})
+	replies, patience := p.ask(ctx, &wire.HeadRequest{Settle: p.mode.Settles()}), withinHalf(ctx, unsettledPatience)
 	for {
 		select {
 		case r := <-replies:
@@ -80,6 +83,8 @@ func (p *headPoll) run(ctx context.Context, sufficient uint64) (ledger.Cosigned,
 				return ledger.Cosigned{}, err
 			}
 		case r := <-p.barriers:
+			delete(p.barrierRefusals, r.member)
+			p.barrierRefusals.note(r.member, r.err)
 			p.hear(r)
 		case <-p.graceEnds:
 			p.count.EndGrace()
@@ -96,6 +101,9 @@ func (p *headPoll) run(ctx context.Context, sufficient uint64) (ledger.Cosigned,
 			}
 			return head, nil
 		}
+		if p.stuck(patience) {
+			return ledger.Cosigned{}, errNoRoomForBarrier
+		}
 		if p.graceEnds == nil && p.count.HasMinimum() {
 			p.graceEnds = time.After(max(grace, time.Since(p.began)))
 			p.patienceEnds = time.After(withinHalf(ctx, unsettledPatience))
@@ -104,6 +112,13 @@ func (p *headPoll) run(ctx context.Context, sufficient uint64) (ledger.Cosigned,
 			p.barriers = p.ask(ctx, &wire.HeadRequest{Settle: true, Barrier: true})
 		}
 	}
+}
+
+// stuck reports that a member has stayed unsettled for so long, and that f+1 have no room
+// for the barrier. A read of one member's copy goes on without.
+func (p *headPoll) stuck(patience time.Duration) bool {
+	return p.mode != heads.OneCopy && p.count.NeedsBarrier() && time.Since(p.began) > patience &&
+		p.barrierRefusals.agreed(p.present, wire.Refusal_DISK_FULL)
 }
 
 // ask sends the request to every member, and again to those whose answer leaves

@@ -129,9 +129,9 @@ func (b backend) Status() serve.Status {
 	}
 	// A stall cannot be published by the loop that it stalls.
 	disk, signing := max(b.board.stepping.elapsed(), b.board.syncing.elapsed()), b.board.signing.elapsed()
-	switch {
-	case b.board.diskFull.Load():
-		status.State, status.Reason = serve.WaitingForDisk, "the disk is full"
+	switch full := b.board.diskFull.Load(); {
+	case full != nil:
+		status.State, status.Reason = serve.WaitingForDisk, *full
 	case disk > stalled:
 		status.State, status.Reason = serve.WaitingForDisk, fmt.Sprintf("a write has been under way for %v", disk.Round(time.Second))
 	case signing > stalled+b.wormhole.Interval():

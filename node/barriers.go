@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"github.com/pawl-bft/pawl/internal/member/replica"
+	"github.com/pawl-bft/pawl/internal/member/serve"
 )
 
 // barriers holds those that readers wait for, by the replica's ticket. Callers with
@@ -44,6 +45,9 @@ func (bs barriers) fail(err error) {
 }
 
 func (b backend) Barrier(ctx context.Context) (uint64, error) {
+	if b.board.outOfRoom.Load() {
+		return 0, serve.ErrDiskFull
+	}
 	joined := make(chan *barrier, 1)
 	err := b.call(ctx, func(r *replica.Replica) error {
 		ticket, err := r.Barrier()

@@ -23,7 +23,10 @@ type board struct {
 	view        atomic.Pointer[view]
 	status      atomic.Pointer[replica.Status]
 	coordinator atomic.Int64
-	diskFull    atomic.Bool
+	// diskFull says how to make room, and is nil unless that is needed.
+	diskFull atomic.Pointer[string]
+	// outOfRoom is set while the member cannot write at all.
+	outOfRoom atomic.Bool
 	// horizon is the replica's, or unknownHorizon.
 	horizon atomic.Uint64
 
@@ -48,7 +51,7 @@ func (b *board) init() { b.view.Store(&view{replaced: make(chan struct{})}) }
 func (b *board) reset(r *replica.Replica) {
 	b.status.Store(new(r.Status()))
 	b.publishHorizon(r)
-	b.replace(r, ledger.Cosigned{})
+	b.replace(r, r.Cosigned())
 }
 
 func (b *board) publishHorizon(r *replica.Replica) {

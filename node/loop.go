@@ -40,15 +40,14 @@ type loop struct {
 	// decoder is the latest replica, for the links' goroutines.
 	decoder atomic.Pointer[replica.Replica]
 
-	// The rest belongs to the loop's goroutine. replica is nil while the data
-	// folder cannot be opened.
+	// The rest belongs to the loop's goroutine. replica is nil while the disk
+	// is out of room.
 	replica   *replica.Replica
 	linked    map[int]bool
 	tasks     tasks
 	waiting   waiting
 	stopScrub func()
-	// retry is when to try a full disk again.
-	retry time.Time
+	disk      disk
 }
 
 func (l *loop) init() {
@@ -117,7 +116,7 @@ func (l *loop) run(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		timer.Reset(time.Until(again))
+		timer.Reset(min(time.Until(again), inspectEvery))
 	}
 }
 
@@ -141,10 +140,13 @@ func (l *loop) turn(first func()) (again time.Time, err error) {
 }
 
 func (l *loop) step() (again time.Time, err error) {
-	if l.replica == nil {
-		return l.reopen(false)
-	}
 	now := time.Now()
+	if err := l.watchDisk(now); err != nil {
+		return time.Time{}, err
+	}
+	if l.replica == nil {
+		return l.retryDisk()
+	}
 	e, err := l.replica.Step(now)
 	l.log(e.Events)
 	if err != nil {

@@ -23,6 +23,7 @@ import (
 	"github.com/pawl-bft/pawl/internal/format/edsig"
 	"github.com/pawl-bft/pawl/internal/kv"
 	"github.com/pawl-bft/pawl/internal/member/replica"
+	"github.com/pawl-bft/pawl/internal/member/room"
 	"github.com/pawl-bft/pawl/internal/member/serve"
 	"github.com/pawl-bft/pawl/internal/member/vfs"
 	"github.com/pawl-bft/pawl/internal/p2p"
@@ -75,7 +76,7 @@ func Start(ctx context.Context, o Options) (_ *Node, err error) {
 	}
 	// The folder comes first: its lock is what turns a second process away
 	// before that touches the wormhole.
-	if err := l.open(false); err != nil {
+	if err := l.openAtStart(); err != nil {
 		return nil, fmt.Errorf("data folder %s: %w", id.settings.DataDir, err)
 	}
 	opened.add(l.closeReplica)
@@ -85,7 +86,7 @@ func Start(ctx context.Context, o Options) (_ *Node, err error) {
 	}
 	opened.add(l.wormhole.Close)
 	l.metrics.SetWormhole(l.wormhole.Identity())
-	self := id.self(l.replica.Chain())
+	self := id.self(l.opened().Chain())
 	if len(self.Addresses)+len(id.settings.Listen) == 0 {
 		return nil, fmt.Errorf("%s does not list member %d with this node's key: check `member` and `key` in %s, "+
 			"or use the cluster file that `pawl member add` wrote", id.settings.ClusterFile, id.settings.Member, id.settings.File)
@@ -95,6 +96,9 @@ func Start(ctx context.Context, o Options) (_ *Node, err error) {
 		return nil, err
 	}
 	opened.add(l.host.Close)
+	if l.disk.reader != nil {
+		l.host.SetRoster(l.disk.reader.Roster())
+	}
 	l.links = p2p.NewLinks(l.host, id.cluster.ID, newInbox(l), l.logger)
 	server := serve.New(serve.Options{Host: l.host, Cluster: id.cluster, Member: id.settings.Member, Backend: backend{l}, Logger: l.logger})
 	if id.settings.Monitor != "" {
@@ -232,6 +236,7 @@ func newLoop(id identity, o Options) (*loop, error) {
 	}
 	l := &loop{id: id, folder: folder, initial: initial.Bytes(), logger: cmp.Or(o.Logger, slog.Default()).With("member", id.settings.Member)}
 	l.init()
+	l.disk.room = room.New(folder)
 	own := id.self(id.cluster.Chain).Wormhole.Identity.Bytes
 	l.config = replica.Config{
 		Chain:         id.cluster.Chain,
@@ -256,6 +261,7 @@ func newLoop(id identity, o Options) (*loop, error) {
 		SnapshotInterval: id.cluster.SnapshotInterval,
 		Retain:           id.settings.Retain,
 	}
+	l.config.Store.SegmentSize = l.disk.room.SegmentSize()
 	return l, nil
 }
 

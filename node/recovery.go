@@ -10,12 +10,10 @@ import (
 
 	"github.com/pawl-bft/pawl/internal/member/replica"
 	"github.com/pawl-bft/pawl/internal/member/store"
+	"github.com/pawl-bft/pawl/internal/member/vfs"
 )
 
 const (
-	// diskRetry is how often a full disk is tried again.
-	diskRetry = time.Second
-
 	// Scrubbing reads the whole folder after each start and then daily, slowly
 	// enough to leave the disk to the log.
 	scrubPause = 24 * time.Hour
@@ -28,14 +26,9 @@ const (
 // open recovers a replica from the data folder. The same path serves the first
 // start, a state transfer, a full disk and a rebuilt index.
 func (l *loop) open(rebuild bool) error {
-	// Recovery may take long without being stuck.
-	l.board.stepping.end()
-	if err := l.config.Application.Restore(bytes.NewReader(l.initial)); err != nil {
-		return fmt.Errorf("the application refuses its initial state: %w", err)
-	}
 	cfg := l.config
 	cfg.Store.Rebuild = rebuild
-	r, err := replica.Open(l.folder, cfg, time.Now())
+	r, err := l.recoverReplica(cfg)
 	if damage, ok := errors.AsType[*store.DamageError](err); ok && damage.Derived && !rebuild {
 		return l.open(true)
 	}
@@ -45,7 +38,9 @@ func (l *loop) open(rebuild bool) error {
 	for member := range l.linked {
 		r.Connected(member)
 	}
+	r.SetDiskFull(l.disk.room.Full())
 	l.replica = r
+	l.board.outOfRoom.Store(false)
 	l.decoder.Store(r)
 	l.board.reset(r)
 	l.waiting.propose(r)
@@ -53,7 +48,21 @@ func (l *loop) open(rebuild bool) error {
 	return nil
 }
 
+func (l *loop) recoverReplica(cfg replica.Config) (*replica.Replica, error) {
+	// Recovery may take long without being stuck.
+	l.board.stepping.end()
+	if err := l.config.Application.Restore(bytes.NewReader(l.initial)); err != nil {
+		return nil, fmt.Errorf("the application refuses its initial state: %w", err)
+	}
+	return replica.Open(l.folder, cfg, time.Now())
+}
+
+// closeReplica releases the folder, whether it is open for writing or only for reading.
 func (l *loop) closeReplica() error {
+	if reader := l.disk.reader; reader != nil {
+		l.disk.reader = nil
+		return reader.Close()
+	}
 	r := l.replica
 	if r == nil {
 		return nil
@@ -66,60 +75,29 @@ func (l *loop) closeReplica() error {
 
 // recover deals with a replica's error, or returns it if it is final.
 func (l *loop) recover(cause error) (again time.Time, err error) {
-	rebuild := errors.Is(cause, replica.ErrRebuild)
-	full := errors.Is(cause, store.ErrNoSpace) && !errors.Is(cause, store.ErrSyncFailed)
+	// Files that vanish can show as any kind of failure. To open the folder again would
+	// then make a new one, or take up another.
+	if err := l.inPlace(); err != nil {
+		return time.Time{}, err
+	}
+	rebuild, full := errors.Is(cause, replica.ErrRebuild), isNoSpace(cause)
 	if !rebuild && !full && !errors.Is(cause, replica.ErrReopen) {
 		return time.Time{}, cause
 	}
-	if err := l.closeReplica(); errors.Is(err, store.ErrSyncFailed) {
+	if err := l.closeReplica(); errors.Is(err, store.ErrSyncFailed) || errors.Is(err, vfs.ErrDisplaced) {
 		return time.Time{}, err
 	}
 	l.waiting.fail(errReset)
+	if full {
+		return time.Now(), l.makeDo(cause)
+	}
 	if rebuild {
 		l.logger.Warn("rebuilding the data folder's indexes", "cause", cause)
 	}
-	if !full {
-		again, err = l.reopen(rebuild)
-		if err == nil {
-			return again, nil
-		}
+	if err := l.open(rebuild); err != nil {
 		return l.recover(err)
 	}
-	if !l.board.diskFull.Swap(true) {
-		l.logger.Error("the disk is full: free some space, or set retain; the member goes on by itself once it can write", "cause", cause)
-	}
-	l.retry = time.Now().Add(diskRetry)
-	return l.retry, nil
-}
-
-func (l *loop) reopen(rebuild bool) (again time.Time, err error) {
-	if time.Now().Before(l.retry) {
-		return l.retry, nil
-	}
-	if l.board.diskFull.Load() {
-		// Recovery alone may need no room, and would fail at the next frame.
-		if err := l.probeDisk(); err != nil {
-			return time.Time{}, err
-		}
-	}
-	if err := l.open(rebuild); err != nil {
-		return time.Time{}, err
-	}
-	if l.board.diskFull.Swap(false) {
-		l.logger.Warn("the disk has room again")
-	}
 	return time.Now(), nil
-}
-
-// probeDisk checks that a frame of ordinary size would fit.
-func (l *loop) probeDisk() error {
-	const name, size = "probe", 1 << 20
-	f, err := l.folder.Create(name)
-	if err != nil {
-		return err
-	}
-	_, err = f.WriteAt(make([]byte, size), 0)
-	return errors.Join(err, f.Close(), l.folder.Remove(name))
 }
 
 // startScrub looks for damage in the background. The replica mends what it finds.

@@ -15,6 +15,8 @@ type waiting struct {
 	batches    map[batchKey][]placed
 	agreements map[atomicbcast.Topic][]*proposal
 	barriers   barriers
+	// bytes is the size of the batches.
+	bytes int64
 }
 
 type batchKey struct {
@@ -42,19 +44,30 @@ func (w *waiting) init() {
 
 func (l *loop) submit(b *atomicbcast.Batch, done placed) {
 	if l.replica == nil {
-		done(0, replica.ErrNotOrdering)
+		done(0, serve.ErrDiskFull)
+		return
+	}
+	size := int64(len(b.Bytes()))
+	if l.waiting.bytes > 0 && !l.disk.room.Admits(l.waiting.bytes+size) {
+		done(0, serve.ErrOverloaded)
 		return
 	}
 	switch p, err := l.replica.Submit(b); {
 	case errors.Is(err, atomicbcast.ErrOverloaded):
 		done(0, serve.ErrOverloaded)
+	case errors.Is(err, replica.ErrDiskFull):
+		done(0, serve.ErrDiskFull)
 	case err != nil:
 		done(0, err)
 	case p.Verdict != 0:
 		done(p.Index, refusal(p.Verdict))
 	default:
 		key := batchKey{b.Session, b.Sequence}
-		l.waiting.batches[key] = append(l.waiting.batches[key], done)
+		l.waiting.batches[key] = append(l.waiting.batches[key], func(index uint64, err error) {
+			l.waiting.bytes -= size
+			done(index, err)
+		})
+		l.waiting.bytes += size
 	}
 }
 

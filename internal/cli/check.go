@@ -8,6 +8,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/pawl-bft/pawl/internal/cluster"
+	"github.com/pawl-bft/pawl/internal/cluster/wormholes"
 	"github.com/pawl-bft/pawl/internal/member/replica"
 	"github.com/pawl-bft/pawl/internal/member/store"
 	"github.com/pawl-bft/pawl/internal/member/vfs"
@@ -19,39 +21,51 @@ func newCheckCommand() *cobra.Command {
 		Use:   "check [FOLDER]",
 		Short: "Check a stopped node's data folder for damage",
 		Long: `Read all of a stopped node's data folder, change nothing, and print any damage.
-Name the folder, or the node with --config. The exit status is 1 if it is damaged.`,
+Name the folder, or the node with --config. The exit status is 1 if it is damaged, or
+is not that node's. The last line then says what a start will mend, and what you must do.`,
 		Args: cobra.MaximumNArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if len(args) == 1 && f.file != "" {
 				return usagef("give FOLDER or --config, and not both")
 			} else if len(args) == 1 {
-				return checkFolder(cmd, args[0])
+				return checkFolder(cmd, args[0], nil)
 			}
 			node, err := f.load()
 			if err != nil {
 				return err
 			}
-			return checkFolder(cmd, node.DataDir)
+			c, err := wormholes.LoadCluster(node.ClusterFile)
+			if err != nil {
+				return err
+			}
+			return checkFolder(cmd, node.DataDir, &folderOwner{c, node.Member})
 		},
 	}
 	f.register(cmd)
 	return cmd
 }
 
-func checkFolder(cmd *cobra.Command, path string) error {
+// folderOwner is the member that a folder should belong to.
+type folderOwner struct {
+	cluster *cluster.Cluster
+	member  int
+}
+
+// checkFolder says whose the folder is, if owner is nil.
+func checkFolder(cmd *cobra.Command, path string, owner *folderOwner) error {
 	dir, err := vfs.ReadOnlyDir(path)
 	if err != nil {
 		return err
 	}
 	// The check cannot be told to stop, and has nothing to undo.
-	var report store.Report
+	var report findings
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
-		report, err = store.Check(dir)
+		report.Report, err = store.Check(dir)
 		if err == nil {
 			var more []*store.DamageError
-			more, err = replica.Check(dir)
+			more, report.lost, err = replica.Check(dir)
 			report.Damage = append(report.Damage, more...)
 		}
 	}()
@@ -59,6 +73,10 @@ func checkFolder(cmd *cobra.Command, path string) error {
 	case <-done:
 	case <-cmd.Context().Done():
 		return context.Cause(cmd.Context())
+	}
+	if err == nil && owner != nil {
+		report.alone = len(owner.cluster.Chain.Latest().Members) == 1
+		err = report.BelongsTo(owner.cluster.ID, owner.member)
 	}
 	if errors.Is(err, vfs.ErrLocked) {
 		return fmt.Errorf("%s is in use; stop its node first", path)
@@ -68,6 +86,9 @@ func checkFolder(cmd *cobra.Command, path string) error {
 		return fmt.Errorf("%s holds no data; name the data folder of a node that has run", path)
 	}
 	var b strings.Builder
+	if owner == nil && !report.MetaLost {
+		fmt.Fprintf(&b, "The folder belongs to member %d of cluster %x.\n", report.Member, report.Cluster[:8])
+	}
 	for _, damage := range report.Damage {
 		fmt.Fprintln(&b, printable(damage.Error()))
 	}
@@ -80,5 +101,5 @@ func checkFolder(cmd *cobra.Command, path string) error {
 	if _, err := fmt.Fprint(cmd.OutOrStdout(), b.String()); err != nil || len(report.Damage) == 0 {
 		return err
 	}
-	return fmt.Errorf("%s is damaged in %s; start the node, which mends it from its peers", path, count(len(report.Damage), "place"))
+	return fmt.Errorf("%s is damaged in %s; %s", path, count(len(report.Damage), "place"), report.verdict())
 }

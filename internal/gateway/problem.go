@@ -86,6 +86,8 @@ func explain(err error) *problem {
 		return notAllowed.because("%v", err)
 	case errors.Is(err, client.ErrNoEntry):
 		return noSuchEntry.because("%v; ask for a lower index", err)
+	case errors.Is(err, client.ErrDiskFull):
+		return unavailable.because("%v", err)
 	case errors.Is(err, context.DeadlineExceeded), errors.Is(err, context.Canceled), errors.Is(err, errStopping), errors.Is(err, client.ErrClosed):
 		return unavailable.because("%v; see /v1/status, and try again", err)
 	}

@@ -3,6 +3,7 @@ package replica
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"strings"
 
 	"github.com/pawl-bft/pawl/internal/member/membership"
@@ -13,13 +14,13 @@ import (
 	"github.com/pawl-bft/pawl/internal/member/waste"
 )
 
-// Check verifies the small files that a replica keeps beside its store's.
-func Check(folder vfs.FS) ([]*store.DamageError, error) {
+// Check verifies the small files that a replica keeps beside its store's. lost names those
+// that have no sound copy, and that a start does not replace.
+func Check(folder vfs.FS) (found []*store.DamageError, lost []string, err error) {
 	names, err := folder.List()
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
-	var found []*store.DamageError
 	for _, name := range names {
 		small := name == membership.File || name == waste.File || strings.HasPrefix(name, evidencePrefix)
 		if !small || twin.Unfinished(name) {
@@ -29,10 +30,39 @@ func Check(folder vfs.FS) ([]*store.DamageError, error) {
 		if damage, ok := errors.AsType[*store.DamageError](cmp.Or(err, flaw)); ok {
 			found = append(found, damage)
 		} else if err != nil {
-			return nil, err
+			return nil, nil, err
+		}
+		if err != nil && name != waste.File {
+			lost = append(lost, name)
 		}
 	}
-	return found, nil
+	return found, lost, nil
+}
+
+// mendFiles mends, at a start, what neither the store nor the reading of a file does.
+func (r *Replica) mendFiles(report store.Report) error {
+	if r.cfg.Store.ReadOnly {
+		return nil
+	}
+	if report.RunsLost {
+		r.out.Note(step.Alarm, "the index of this pruned log cannot be rebuilt, so reads of older entries fail here: stop the member, and run `pawl check`")
+	} else if report.HashesLost {
+		if err := r.rehash(); err != nil {
+			return fmt.Errorf("rebuild the hashes: %w", err)
+		}
+	}
+	names, err := r.folder.List()
+	for _, name := range names {
+		if err != nil || !strings.HasPrefix(name, evidencePrefix) || twin.Unfinished(name) {
+			continue
+		}
+		// The member does not need the evidence, so one that cannot be read is left as it is.
+		_, flaw, _ := twin.Read(r.folder, name)
+		if flaw != nil && !errors.Is(flaw, twin.ErrSingleCopy) {
+			_, err = readSmallFile(r.folder, name, &r.out.Out)
+		}
+	}
+	return err
 }
 
 // readSmallFile returns a file's content, or nil if there is no such file. One that

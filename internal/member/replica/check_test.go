@@ -26,11 +26,11 @@ func TestMembershipFileHasASpareCopy(t *testing.T) {
 	c.stop(1)
 	one := c.hosts[1]
 	c.flipByte(1, membership.File, 20)
-	if damage, err := Check(one.folder); err != nil || len(damage) != 1 || damage[0].File != membership.File {
+	if damage, _, err := Check(one.folder); err != nil || len(damage) != 1 || damage[0].File != membership.File {
 		t.Errorf("the check finds %v, %v", damage, err)
 	}
 	c.start(1)
-	if damage, err := Check(one.folder); err != nil || len(damage) != 0 || one.Status().Waiver == nil {
+	if damage, _, err := Check(one.folder); err != nil || len(damage) != 0 || one.Status().Waiver == nil {
 		t.Errorf("after a start the check finds %v, %v; the waiver is %v", damage, err, one.Status().Waiver)
 	}
 }

@@ -10,9 +10,8 @@ import (
 
 func (r *Replica) stepCheckpoints() {
 	r.cosigned(r.checkpoints.Step(r.disk.durable, ownStream{r}.drafting()))
-	// A client can check a checkpoint only with the handover to its signers.
 	newest := r.checkpoints.Cosigned()
-	if newest.Size > r.published && r.epochs.SignersOf(newest.Size).Version <= r.records.Chain.Latest().Version {
+	if newest.Size > r.published && r.handedOver(newest) {
 		r.published, r.out.Cosigned = newest.Size, new(newest)
 	}
 }

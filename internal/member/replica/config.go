@@ -49,6 +49,7 @@ type Config struct {
 	// small. They must be the same on all members.
 	Window     atomicbcast.Window
 	WasteLimit int
-	// Store's Cluster and Member are filled in by Open.
+	// Store's Cluster and Member are filled in by Open. With its ReadOnly set, the replica
+	// serves readers, and must not be given events or stepped.
 	Store store.Options
 }

@@ -26,6 +26,9 @@ type disk struct {
 	// jobs holds the running job, if there is one, and those that wait for it.
 	jobs    []job
 	running bool
+
+	// full is set while the member refuses clients' messages.
+	full bool
 }
 
 // job is slow work on the disk that nothing urgent waits for. Jobs run in order.
@@ -94,6 +97,9 @@ func (r *Replica) JobDone(err error) {
 }
 
 func (r *Replica) later(j job) {
+	if r.cfg.Store.ReadOnly {
+		return
+	}
 	r.disk.jobs = append(r.disk.jobs, j)
 	if len(r.disk.jobs) == 1 {
 		r.out.Wake(r.now)

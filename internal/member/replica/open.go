@@ -71,6 +71,9 @@ func (r *Replica) recover(report store.Report) (err error) {
 	if err := r.restore(snapshot); err != nil {
 		return fmt.Errorf("restore the latest snapshot: %w", err)
 	}
+	if err := r.mendFiles(report); err != nil {
+		return err
+	}
 	for r.err == nil && r.order() {
 		// Replay needs none of these, and they would pile up.
 		r.out.Read, r.out.Decisions = nil, nil

@@ -107,7 +107,7 @@ func (r *Replica) apply(d *atomicbcast.Decision) {
 	}
 	r.out.Decisions, r.advanced = append(r.out.Decisions, d), r.now
 	// The first release would replay past a switch, but cannot read the snapshot after it.
-	if (r.schedule.due(d, r.cfg.SnapshotInterval) || switched) && r.err == nil {
+	if (r.schedule.due(d, r.cfg.SnapshotInterval) || switched) && r.err == nil && !r.cfg.Store.ReadOnly {
 		r.takeSnapshot()
 	}
 }

@@ -50,6 +50,7 @@ func (r *Replica) stepReport() {
 		Checkpoint:  r.checkpoints.Latest(),
 		Snapshots:   r.vouching.Own(),
 		Handover:    r.records.ownSignature(),
+		DiskFull:    r.disk.full,
 		Blackout:    r.restart.Report(r.restartView()),
 	}
 	if chosen := r.transfer.Chosen(); chosen != nil {

@@ -19,6 +19,9 @@ func (r *Replica) Submit(b *atomicbcast.Batch) (atomicbcast.Placement, error) {
 	if p := r.core.Lookup(b.BatchHeader); p.Verdict != atomicbcast.Ordered && p.Verdict != atomicbcast.OutOfTurn {
 		return p, nil
 	}
+	if b.Kind != atomicbcast.Change && r.lacksRoom() {
+		return atomicbcast.Placement{}, ErrDiskFull
+	}
 	if !r.mayCarry() {
 		return atomicbcast.Placement{}, ErrNotOrdering
 	}

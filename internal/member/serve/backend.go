@@ -23,6 +23,9 @@ var (
 	ErrPruned         = errors.New("the entry was pruned")
 	ErrResultGone     = errors.New("the result is no longer held")
 	ErrResultTooLarge = errors.New("the result is too large")
+	// ErrDiskFull is for a batch or a barrier. Its text is all that a client of the first
+	// release knows of it.
+	ErrDiskFull = errors.New("members' disks are full: `pawl status` says how to make room")
 	// ErrInvalid marks a request that is wrong in itself, so that no retry helps.
 	ErrInvalid = errors.New("invalid request")
 )

@@ -21,6 +21,8 @@ func reasonFor(err error) wire.Refusal_Reason {
 		return wire.Refusal_NOT_ALLOWED
 	case errors.Is(err, ErrOverloaded):
 		return wire.Refusal_OVERLOADED
+	case errors.Is(err, ErrDiskFull):
+		return wire.Refusal_DISK_FULL
 	case errors.Is(err, ErrOutOfTurn):
 		return wire.Refusal_OUT_OF_TURN
 	case errors.Is(err, ErrSessionExpired):

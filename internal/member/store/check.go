@@ -26,12 +26,31 @@ func Check(fs vfs.FS) (report Report, err error) {
 	if r.isFresh() {
 		return Report{Fresh: true}, nil
 	}
-	err = inOrder(r.readMeta, r.chooseSnapshot, r.replay, r.scrub)
+	err = inOrder(r.readMeta, r.noteOwner, r.chooseSnapshot, r.replay, r.scrub, r.foresee)
 	if damage := diskerr.AsDamage(err); damage != nil {
+		r.report.MetaLost = r.store == nil
 		r.note(damage)
 		err = nil
 	}
 	return r.report, err
+}
+
+func (r *recovery) noteOwner() error {
+	m := r.store.meta.current()
+	r.report.Cluster, r.report.Member = m.cluster, m.member
+	return nil
+}
+
+// foresee finds out what a rebuild would make of damaged indexes, by letting it choose
+// its snapshot.
+func (r *recovery) foresee() error {
+	if !slices.ContainsFunc(r.report.Damage, func(d *DamageError) bool { return d.Derived }) {
+		return nil
+	}
+	rebuild := &recovery{folder: r.folder, found: r.found, options: Options{Rebuild: true}}
+	err := inOrder(rebuild.readMeta, rebuild.chooseSnapshot)
+	r.report.RunsLost, r.report.HashesLost = rebuild.report.RunsLost, rebuild.report.HashesLost
+	return err
 }
 
 // scrub adds to the report all the damage that it does not name yet.

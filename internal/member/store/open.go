@@ -23,6 +23,9 @@ func Open(fs vfs.FS, o Options) (*Store, Report, error) {
 	if err != nil {
 		return nil, Report{}, err
 	}
+	if o.ReadOnly {
+		return openReadOnly(fs, o)
+	}
 	d, err := folder.Lock(fs)
 	if err != nil {
 		return nil, Report{}, err
@@ -78,16 +81,19 @@ func (r *recovery) openMeta() error {
 		return r.makeMeta()
 	}
 	if err := r.readMeta(); diskerr.AsDamage(err) != nil {
-		return fmt.Errorf("%w: restore that file, or move the folder away and start from an empty one", err)
+		return fmt.Errorf("%w: move the folder away, and start on an empty one while the other members are ordering", err)
 	} else if err != nil {
 		return err
 	}
-	m, o := r.store.meta.current(), r.options
-	if m.cluster != o.Cluster {
-		return fmt.Errorf("%w: it belongs to cluster %x, not %x: use that cluster's file, or another folder", ErrForeign, m.cluster[:8], o.Cluster[:8])
+	return r.store.meta.current().belongsTo(r.options.Cluster, r.options.Member)
+}
+
+func (m *meta) belongsTo(cluster [32]byte, member int) error {
+	if m.cluster != cluster {
+		return fmt.Errorf("%w: it belongs to cluster %x, not %x: use that cluster's file, or another folder", ErrForeign, m.cluster[:8], cluster[:8])
 	}
-	if m.member != o.Member {
-		return fmt.Errorf("%w: it belongs to member %d, not %d: give each member its own folder", ErrForeign, m.member, o.Member)
+	if m.member != member {
+		return fmt.Errorf("%w: it belongs to member %d, not %d: give each member its own folder", ErrForeign, m.member, member)
 	}
 	return nil
 }

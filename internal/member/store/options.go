@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 	"fmt"
 	"io"
+	"slices"
 
 	"github.com/pawl-bft/pawl/internal/member/store/folder"
 	"github.com/pawl-bft/pawl/internal/member/store/wal"
@@ -31,6 +32,10 @@ type Options struct {
 	// time in proportion to the log, so set it only after a DamageError with
 	// Derived set.
 	Rebuild bool
+	// ReadOnly opens a folder without writing to it, as on a full disk. Nothing is
+	// repaired or synced. Runs and hashes that are appended stay in memory, a checkpoint
+	// is dropped, and the caller must append nothing else.
+	ReadOnly bool
 }
 
 const maxIndexSlots = 1 << 24
@@ -66,8 +71,34 @@ type Report struct {
 	// back to a sound one. Frames can be read and appended, but the state must
 	// come from a transfer, of that snapshot or a later one.
 	Stranded bool
+	// RunsLost and HashesLost are set if that index is damaged below Snapshot, in a pruned
+	// log whose replay cannot start early enough. The hashes can be computed again from the
+	// entries, for RewriteHash. The runs cannot.
+	RunsLost, HashesLost bool
 	// TornBytes counts the unsynced bytes dropped from the end of the log.
 	TornBytes int64
 	// Damage lists all else that was wrong, repaired or not.
 	Damage []*DamageError
+
+	// Only Check sets the rest. Cluster and Member say whose folder it is, unless
+	// MetaLost says that it cannot be opened.
+	Cluster  [32]byte
+	Member   int
+	MetaLost bool
+}
+
+// NeedsPeers reports whether mending the damage takes frames or a snapshot from elsewhere.
+func (r Report) NeedsPeers() bool {
+	return r.Stranded || slices.ContainsFunc(r.Damage, func(d *DamageError) bool {
+		file, _ := folder.ParseName(d.File)
+		return file.Kind == folder.Segment || (d.Stream != 0 && !d.Derived)
+	})
+}
+
+// BelongsTo fails with ErrForeign, as Open does, if Check has found another's folder.
+func (r Report) BelongsTo(cluster [32]byte, member int) error {
+	if r.Fresh || r.MetaLost {
+		return nil
+	}
+	return (&meta{cluster: r.Cluster, member: r.Member}).belongsTo(cluster, member)
 }

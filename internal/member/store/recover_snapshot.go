@@ -43,6 +43,7 @@ type candidates struct {
 	readable *inventory
 	withBody *inventory // its snapshot's body is sound too
 	whole    *inventory // and so are the runs and hashes up to it
+	limits   index.Limits
 }
 
 // chooseSnapshot restores the store to the best inventory. In order, that is: the
@@ -62,6 +63,9 @@ func (r *recovery) chooseSnapshot() error {
 	}
 	r.report.Stranded = best.whole == nil && best.withBody == nil
 	r.from = cmp.Or(best.whole, best.withBody, best.readable, base)
+	if best.whole == nil && best.withBody != nil {
+		r.report.RunsLost, r.report.HashesLost = !best.limits.AllowRuns(r.from.indexes), !best.limits.AllowHashes(r.from.indexes)
+	}
 	r.store.indexes.Restore(r.from.indexes, base.indexes)
 	if m := r.from.manifest; m != nil {
 		r.report.Snapshot = new(m.clone())
@@ -74,9 +78,8 @@ func (r *recovery) chooseSnapshot() error {
 // findCandidates goes back from the newest snapshot until it finds a whole one, and
 // notes the damage on its way.
 func (r *recovery) findCandidates(refs []snapshotRef) (best candidates, err error) {
-	// Check has no use for the limits, and names bad slots later, when it scrubs.
-	inspect := !r.folder.ReadOnly()
-	var limits index.Limits
+	// Who only reads has no use for the limits. Check names bad slots when it scrubs.
+	inspect := !r.folder.ReadOnly() || r.options.Rebuild
 	for _, ref := range slices.Backward(refs) {
 		if best.readable != nil && !ref.hasBody {
 			continue
@@ -91,7 +94,7 @@ func (r *recovery) findCandidates(refs []snapshotRef) (best candidates, err erro
 		r.note(damage)
 		r.rewriteInventory = r.rewriteInventory || damage != nil
 		if best.readable == nil && inspect {
-			limits, err = r.inspector().Limits(r.store.meta.base().indexes, inv.indexes)
+			best.limits, err = r.inspector().Limits(r.store.meta.base().indexes, inv.indexes)
 			if err != nil {
 				return best, err
 			}
@@ -106,7 +109,7 @@ func (r *recovery) findCandidates(refs []snapshotRef) (best candidates, err erro
 			return best, err
 		}
 		best.withBody = cmp.Or(best.withBody, inv)
-		if !inspect || limits.Allow(inv.indexes) {
+		if !inspect || (best.limits.AllowRuns(inv.indexes) && best.limits.AllowHashes(inv.indexes)) {
 			best.whole = inv
 			break
 		}

@@ -120,7 +120,7 @@ func (c *scrubber) indexes() error {
 		}
 	}
 	for height := range index.MaxHeight + 1 {
-		level := hashes.Kept(height)
+		level := hashes.Needed(height)
 		for node := level.First; node < level.End; node++ {
 			_, err := hashes.Get(height, node)
 			if err := c.out.step(index.HashSize, err); err != nil {

@@ -73,6 +73,9 @@ func (s *Store) Close() error {
 		return nil
 	}
 	s.closed = true
+	if s.folder.ReadOnly() {
+		return s.folder.Close()
+	}
 	return errors.Join(s.log.Close(), s.folder.Close())
 }
 
@@ -91,7 +94,12 @@ func (s *Store) lockFiles() (unlock func()) {
 }
 
 // AppendCheckpoint records the latest cosigned note. It survives pruning.
-func (s *Store) AppendCheckpoint(note []byte) error { return s.log.AppendCheckpoint(note) }
+func (s *Store) AppendCheckpoint(note []byte) error {
+	if s.folder.ReadOnly() {
+		return nil
+	}
+	return s.log.AppendCheckpoint(note)
+}
 
 // Checkpoint returns the note last appended, or nil.
 func (s *Store) Checkpoint() []byte { return s.log.Checkpoint() }
@@ -115,6 +123,14 @@ func (s *Store) RunAt(index uint64) (Run, error) { return s.indexes.Runs.At(inde
 func (s *Store) AppendHash(level int, index uint64, hash [32]byte) error {
 	return s.indexes.Hashes.Append(level, index, hash)
 }
+
+// RewriteHash replaces a Merkle node, after Report.HashesLost. Call SyncRewritten after the last.
+func (s *Store) RewriteHash(level int, index uint64, hash [32]byte) error {
+	return s.indexes.Hashes.Rewrite(level, index, hash)
+}
+
+// SyncRewritten makes the rewritten nodes durable. It is for the writer.
+func (s *Store) SyncRewritten() error { return s.folder.Fail(inOrder(s.indexes.Flush, s.syncAll)) }
 
 // Hash returns a Merkle node. It fails with ErrNotHeld, ErrPruned or a
 // *DamageError.

@@ -27,6 +27,17 @@ func (l Level) firstKept(height int, firstEntry uint64) uint64 {
 	return min(max(l.First, leftmost), l.End)
 }
 
+// firstNeeded returns the first node that covers no pruned entry. Those before it could not
+// be computed again, and proofs use the frontier of the log's first snapshot in their place.
+// So damage to them does not count.
+func (l Level) firstNeeded(height int, firstEntry uint64) uint64 {
+	first := firstEntry >> height
+	if first<<height < firstEntry {
+		first++
+	}
+	return min(max(l.First, first), l.End)
+}
+
 // Hashes holds Merkle nodes, in a table for each height.
 type Hashes struct {
 	layout layout
@@ -99,8 +110,23 @@ func (h *Hashes) Get(height int, index uint64) ([HashSize]byte, error) {
 	return [HashSize]byte{}, err
 }
 
-// Kept returns the nodes of one height that are stored and not pruned.
-func (h *Hashes) Kept(height int) Level { return h.kept(height).Level }
+// Rewrite replaces a node. It does nothing for one that is not kept.
+func (h *Hashes) Rewrite(height int, index uint64, hash [HashSize]byte) error {
+	l := h.kept(height)
+	if err := h.layout.folder.Err(); err != nil || index < l.First || index >= l.End {
+		return err
+	}
+	return h.layout.folder.Fail(l.nodes.put(index, hash[:]))
+}
+
+// Needed returns the stored nodes of one height that cover no pruned entry.
+func (h *Hashes) Needed(height int) Level {
+	l := h.kept(height).Level
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	l.First = l.firstNeeded(height, h.firstEntry)
+	return l
+}
 
 func (h *Hashes) kept(height int) (l level) {
 	h.mu.Lock()

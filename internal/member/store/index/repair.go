@@ -26,15 +26,18 @@ type Limits struct {
 	levels []uint64
 }
 
-// Allow reports whether a state lies wholly before the bad slots, so that a
+// AllowRuns reports whether a state lies wholly before the bad runs, so that a
 // replay from it writes them all again.
-func (l Limits) Allow(state State) bool {
+func (l Limits) AllowRuns(state State) bool { return state.Runs <= l.runs }
+
+// AllowHashes is AllowRuns for the hashes.
+func (l Limits) AllowHashes(state State) bool {
 	for height, level := range state.Levels {
 		if height < len(l.levels) && level.End > l.levels[height] {
 			return false
 		}
 	}
-	return state.Runs <= l.runs
+	return true
 }
 
 // Limits inspects the runs and hashes from base to state.
@@ -45,7 +48,7 @@ func (in Inspector) Limits(base, state State) (Limits, error) {
 	}
 	limits := Limits{runs: runs}
 	for height, l := range state.Levels {
-		limit, err := in.firstBadSlot(in.Set.Hashes.newTable(height), l.firstKept(height, base.Entries), l.End)
+		limit, err := in.firstBadSlot(in.Set.Hashes.newTable(height), l.firstNeeded(height, base.Entries), l.End)
 		if err != nil {
 			return Limits{}, err
 		}
