@@ -20,7 +20,6 @@ type initFlags struct {
 	writers, readers []string
 	journal          string
 	snapshotInterval string
-	features         foundingFlag
 }
 
 func newInitCommand() *cobra.Command {
@@ -59,7 +58,7 @@ Only the client key that init makes may write and read, unless --writers and
 	flags.StringSliceVar(&f.readers, "readers", nil, "`ids` of more keys that may read, or all")
 	flags.Uint64Var(&f.options.Retain, "retain", 0, "`count` of newest messages that each member keeps (default all)")
 	flags.StringVar(&f.snapshotInterval, "snapshot-interval", config.FormatSize(cluster.DefaultSnapshotInterval), "`size` ordered between two snapshots")
-	f.features.register(cmd)
+	registerFounding(cmd, &f.options.Features)
 	return cmd
 }
 
@@ -88,10 +87,6 @@ func (f *initFlags) parse(cmd *cobra.Command) (err error) {
 	o.SnapshotInterval, err = config.ParseSize(f.snapshotInterval, cluster.MinSnapshotInterval, cluster.MaxSnapshotInterval)
 	if err != nil {
 		return fmt.Errorf("--snapshot-interval: %w", err)
-	}
-	o.Features, err = f.features.parse()
-	if err != nil {
-		return err
 	}
 	return o.Check()
 }

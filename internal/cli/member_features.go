@@ -138,20 +138,7 @@ func (s *adminSession) warnOfFeatures(c *roster.Change) {
 	}
 }
 
-// foundingFlag is the --features flag of the commands that make a cluster.
-type foundingFlag []string
-
-func (f *foundingFlag) register(cmd *cobra.Command) {
-	cmd.Flags().StringSliceVar((*[]string)(f), "features", nil, "`names` of your application's features, to start with them on beside Pawl's own; or none, to start without any")
-}
-
-func (f *foundingFlag) parse() (feature.Set, error) {
-	if len(*f) == 1 && (*f)[0] == feature.None {
-		return nil, nil
-	}
-	program, err := feature.NewProgram(*f)
-	if err != nil {
-		return nil, fmt.Errorf("--features: %w", err)
-	}
-	return program.Supported(), nil
+// registerFounding adds --features to a command that makes a cluster.
+func registerFounding(cmd *cobra.Command, names *[]string) {
+	cmd.Flags().StringSliceVar(names, "features", nil, "`names` of your application's features, to start with them on beside Pawl's own; or none, to start without any")
 }

@@ -91,6 +91,13 @@ func TestSwitchAFeatureOnUnderLoad(t *testing.T) {
 	released.start(t, "run", "--config", n.Config).Fail("version 2, where this release reads 1")
 	n.Start()
 	c.Converge()
+
+	// Nor does the released program get past a snapshot that it has fetched.
+	n.Stop()
+	require.NoError(t, os.RemoveAll(n.Data))
+	released.start(t, "run", "--config", n.Config).Fail("fetching their snapshot", "version 2, where this release reads 1")
+	n.Start()
+	c.Converge()
 }
 
 func TestNewcomerWithoutAFeature(t *testing.T) {

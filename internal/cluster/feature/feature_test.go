@@ -89,6 +89,16 @@ func TestLaterBuildsRecogniseTheFoundingFeatures(t *testing.T) {
 	}
 }
 
+func TestNewClustersStartWithAllOfPawlsFeatures(t *testing.T) {
+	defer func(list []string) { builtIn = list }(builtIn)
+	builtIn = []string{"pawl.a"}
+	for names, want := range map[string]Set{"": {"pawl.a"}, "z b": {"b", "pawl.a", "z"}, None: nil} {
+		if got := require.Value(ForNewCluster(strings.Fields(names))); !slices.Equal(got, want) {
+			t.Errorf("for %q: %v, want %v", names, got, want)
+		}
+	}
+}
+
 // Cluster files hold this form, so it can never change.
 func TestStoredSeed(t *testing.T) {
 	seed := [32]byte([]byte("sixteen bytes...pawl+ft1\xb6\x65\x2e\x5e\x89\x33\x52\x25"))

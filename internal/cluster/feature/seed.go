@@ -21,6 +21,16 @@ const (
 	tagAt, hashAt = 16, 24
 )
 
+// ForNewCluster returns all of Pawl's own features with the given ones of an application,
+// or nothing for the one name None.
+func ForNewCluster(application []string) (Set, error) {
+	if len(application) == 1 && application[0] == None {
+		return nil, nil
+	}
+	program, err := NewProgram(application)
+	return program.Supported(), err
+}
+
 // NewSeed returns the seed for a new cluster that starts with those features on.
 func NewSeed(founding Set) (seed [32]byte) {
 	rand.Read(seed[:])

@@ -51,8 +51,8 @@ type Options struct {
 	Retain           uint64
 	Timeout          time.Duration
 	SnapshotInterval uint64
-	// Features are on from the start.
-	Features feature.Set
+	// Features is what feature.ForNewCluster takes.
+	Features []string
 }
 
 type memberPlan struct {
@@ -64,6 +64,9 @@ type memberPlan struct {
 
 // Check finds the mistakes in the options that need no disk or TPM to find.
 func (o Options) Check() error {
+	if _, err := feature.ForNewCluster(o.Features); err != nil {
+		return fmt.Errorf("--features: %w", err)
+	}
 	_, err := o.plan()
 	return err
 }

@@ -80,6 +80,10 @@ func (b *builder) build(ctx context.Context, plans []memberPlan) error {
 	} else if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return fmt.Errorf("%w; name a new folder", err)
 	}
+	founding, err := feature.ForNewCluster(b.options.Features)
+	if err != nil {
+		return err
+	}
 	if err := b.makeFolders(filepath.Clean(b.Dir)); err != nil {
 		return err
 	}
@@ -92,7 +96,7 @@ func (b *builder) build(ctx context.Context, plans []memberPlan) error {
 		return err
 	}
 	description := cluster.Cluster{
-		Seed:             feature.NewSeed(b.options.Features),
+		Seed:             feature.NewSeed(founding),
 		Writers:          including(client, b.options.Writers),
 		Readers:          including(client, b.options.Readers),
 		Admins:           cluster.Admins{Keys: []ed25519.PublicKey{admin}, Threshold: 1},
