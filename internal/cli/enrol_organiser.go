@@ -3,7 +3,6 @@ package cli
 import (
 	"cmp"
 	"crypto/ed25519"
-	"crypto/rand"
 	"crypto/x509"
 	"errors"
 	"fmt"
@@ -15,6 +14,7 @@ import (
 	"github.com/pawl-bft/pawl/internal/cluster/config"
 	"github.com/pawl-bft/pawl/internal/cluster/ekcert"
 	"github.com/pawl-bft/pawl/internal/cluster/enrol"
+	"github.com/pawl-bft/pawl/internal/cluster/feature"
 	"github.com/pawl-bft/pawl/internal/cluster/wormholes"
 )
 
@@ -107,6 +107,7 @@ type assembleFlags struct {
 	unattested               []string
 	writers, readers, admins []string
 	threshold                int
+	features                 []string
 }
 
 func newEnrolAssembleCommand() *cobra.Command {
@@ -153,6 +154,7 @@ wormhole that signs twice can split the log.`,
 	flags.StringSliceVar(&f.admins, "admins", nil, "`ids` of the keys that may change the membership (default the organiser's)")
 	flags.IntVar(&f.threshold, "threshold", 0, "`number` of admins who must sign a change (default a majority)")
 	flags.StringVar(&f.snapshotInterval, "snapshot-interval", config.FormatSize(cluster.DefaultSnapshotInterval), "`size` ordered between two snapshots")
+	registerFounding(cmd, &f.features)
 	return cmd
 }
 
@@ -184,6 +186,11 @@ func (f *assembleFlags) parse(answers int) (c cluster.Cluster, err error) {
 	if err != nil {
 		return c, fmt.Errorf("--snapshot-interval: %w", err)
 	}
+	founding, err := feature.ForNewCluster(f.features)
+	if err != nil {
+		return c, fmt.Errorf("--features: %w", err)
+	}
+	c.Seed = feature.NewSeed(founding)
 	return c, nil
 }
 
@@ -208,7 +215,6 @@ func (f *assembleFlags) assemble(cmd *cobra.Command, c cluster.Cluster, answers 
 		c.Admins.Keys = []ed25519.PublicKey{cluster.PublicKey(organiser.Key)}
 	}
 	c.Admins.Threshold = cmp.Or(f.threshold, len(c.Admins.Keys)/2+1)
-	rand.Read(c.Seed[:])
 	return cluster.New(c)
 }
 
