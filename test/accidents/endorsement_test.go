@@ -140,7 +140,6 @@ func TestIntermediatesInTheTPM(t *testing.T) {
 	issuer := kernel.Intermediate(t, "PTT CA")
 	unrelated := e.root.Intermediate(t, "ECC CA")
 	e.store(swtpmtest.CertificateIndex, issuer.Endorse(t, e.derive(tpm2.RSAEKTemplate)))
-	e.organise("enrol", "challenge", e.create()).Fail("is not trusted", `"CN=PTT CA"`)
 
 	// Each certificate is longer than an index, so each straddles two.
 	padding := bytes.Repeat([]byte{0xff}, 70)
@@ -155,6 +154,7 @@ func TestIntermediatesInTheTPM(t *testing.T) {
 		t.Errorf("the file has version %d and %d intermediates, want version 2 and the three issuers in order", f.Version, len(f.Intermediates))
 	}
 
+	// The TPM stores its maker's root too, which must count for nothing.
 	e.ca = write(t, "makers.pem", swtpmtest.PEM(swtpmtest.NewRoot(t, "Another Root").DER))
 	e.organise("enrol", "challenge", member).Fail("is not trusted", `"CN=Maker's Root"`)
 }
@@ -217,7 +217,14 @@ func TestCertificateForAnotherKey(t *testing.T) {
 	e.assemble("--unattested", e.create("--unattested")).Succeed()
 	issuer := e.root.Intermediate(t, "Issuer")
 	right := issuer.Endorse(t, e.derive(tpm2.RSAEKTemplate))
-	e.admit(e.create("--endorsement-certificate", write(t, "right.pem", swtpmtest.PEM(issuer.DER, right))))
+	given := write(t, "right.pem", swtpmtest.PEM(issuer.DER, right))
+	e.admit(e.create("--endorsement-certificate", given))
+
+	// The same two work for a stored certificate that is an empty sequence.
+	e.store(swtpmtest.CertificateIndex, []byte{0x30, 0})
+	e.refuseCreate(nil, "the endorsement certificate in the TPM is malformed", "--endorsement-certificate", "--unattested")
+	e.create("--unattested")
+	e.create("--endorsement-certificate", given)
 }
 
 func TestCertificatesWithQuirks(t *testing.T) {

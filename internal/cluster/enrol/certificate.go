@@ -107,7 +107,8 @@ func (f File) certifiedKey(trust ekcert.Trust) (*rsa.PublicKey, error) {
 		return nil, fmt.Errorf("its endorsement certificate %w; %s", err, remedy(err))
 	}
 	if key.N.Cmp(new(big.Int).SetBytes(f.EndorsementKey)) != 0 {
-		return nil, errors.New("its endorsement certificate is for another TPM; have its host enrol with the right one")
+		// The first release ignores a stored nonce or template, and sends such a file.
+		return nil, errors.New("its endorsement certificate is for another TPM or key; have its host enrol again with this release, which finds the certified key or says what to do")
 	}
 	return key, nil
 }

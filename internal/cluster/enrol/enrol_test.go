@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"testing/synctest"
 
 	"github.com/google/go-tpm/tpm2"
 
@@ -115,6 +116,15 @@ func TestEnrolment(t *testing.T) {
 		wantRefusal(t, err, "is not trusted")
 		_, err = Organiser{Key: o.Key}.Admit([]File{first}, nil)
 		wantRefusal(t, err, "is not trusted")
+	})
+	t.Run("the organiser's clock is behind", func(t *testing.T) {
+		// A bubble's clock starts in the year 2000.
+		synctest.Test(t, func(t *testing.T) {
+			_, err := o.Challenge(one.file)
+			wantRefusal(t, err, "check this machine's clock")
+		})
+		_, err := o.Challenge(one.file)
+		require.NoError(t, err)
 	})
 	t.Run("no certificate", func(t *testing.T) {
 		_, err := o.Challenge(one.claiming(t, func(f *File) { f.EndorsementCertificate = nil }))
