@@ -7,7 +7,7 @@ GOLANGCI_LINT := $(CURDIR)/bin/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-l
 
 # Each word is FILE-OR-PROGRAM:DEBIAN-PACKAGE.
 TEST_NEEDS := curl:curl jq:jq swtpm:swtpm swtpm_setup:swtpm-tools gcc:gcc /usr/include/stdlib.h:libc6-dev \
-	/usr/include/openssl/aes.h:libssl-dev ip:iproute2 nft:nftables unshare:util-linux mount:mount mkfs.ext4:e2fsprogs git:git systemd-analyze:systemd
+	/usr/include/openssl/aes.h:libssl-dev ip:iproute2 nft:nftables unshare:util-linux mount:mount mkfs.ext4:e2fsprogs git:git strace:strace systemd-analyze:systemd
 
 MODULES := $(shell find . -name go.mod -not -path '*/testdata/*' -not -path '*/node_modules/*' -exec dirname {} \; | sort)
 in-each-module = for module in $(MODULES); do (cd $$module && $(1)) || exit; done
