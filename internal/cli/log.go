@@ -12,8 +12,9 @@ import (
 
 type logFlags struct {
 	clientFlags
-	read client.ReadOptions
-	json bool
+	read   client.ReadOptions
+	json   bool
+	backup string
 }
 
 func newLogCommand() *cobra.Command {
@@ -32,13 +33,21 @@ another entry. Use --json for the exact bytes.`,
 			}
 			return nil
 		},
-		RunE: f.with(f.run),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if cmd.Flags().Changed("backup") {
+				return printBackup(cmd, f.cluster, f.backup, f.read.From, f.json)
+			}
+			return f.with(f.run)(cmd, args)
+		},
 	}
 	f.register(cmd)
 	cmd.Flags().IntVar(&f.read.Member, "node", 0, "read the own copy of the member of this `number`")
 	cmd.Flags().Uint64Var(&f.read.From, "from", 0, "the first `index` to print")
 	cmd.Flags().BoolVarP(&f.read.Follow, "follow", "f", false, "go on printing entries as they are ordered")
 	cmd.Flags().BoolVar(&f.json, "json", false, "print one JSON object to a line, with the data in base64")
+	cmd.Flags().StringVar(&f.backup, "backup", "", "read the backup in this `folder`, with no network")
+	cmd.MarkFlagsMutuallyExclusive("backup", "node")
+	cmd.MarkFlagsMutuallyExclusive("backup", "follow")
 	return cmd
 }
 

@@ -28,6 +28,7 @@ const (
 func commands() []*cobra.Command {
 	return []*cobra.Command{
 		newAgreeCommand(),
+		newBackupCommand(),
 		newBenchCommand(),
 		newCheckCommand(),
 		newCheckpointCommand(),

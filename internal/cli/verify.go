@@ -4,6 +4,7 @@ import (
 	"encoding/base64"
 	"errors"
 	"fmt"
+	"os"
 
 	"github.com/spf13/cobra"
 
@@ -21,11 +22,11 @@ func newVerifyCommand() *cobra.Command {
 	var f verifyFlags
 	cmd := &cobra.Command{
 		Use:   "verify FILE",
-		Short: "Check a receipt, checkpoint or consistency proof, with no network",
+		Short: "Check a receipt, checkpoint, consistency proof or backup, with no network",
 		Long: `Check a receipt against the cluster file, and print the entry that it proves as
 "pawl log" would. With --checkpoint check a checkpoint, and with --since a
-consistency proof, and print the size and root. None needs a key or a network.
-- is stdin.`,
+consistency proof, and print the size and root. If FILE is a folder, check all of
+the backup in it. None needs a key or a network. - is stdin.`,
 		Args: arguments("FILE"),
 		RunE: f.run,
 	}
@@ -38,6 +39,12 @@ consistency proof, and print the size and root. None needs a key or a network.
 }
 
 func (f *verifyFlags) run(cmd *cobra.Command, args []string) error {
+	if info, err := os.Stat(args[0]); err == nil && info.IsDir() && args[0] != "-" {
+		if f.checkpoint || f.json || f.since != "" {
+			return usagef("%s is a folder; a backup is checked without --checkpoint, --since and --json", args[0])
+		}
+		return verifyBackup(cmd, f.cluster, args[0])
+	}
 	path, err := f.cluster.path()
 	if err != nil {
 		return err

@@ -25,7 +25,13 @@ var ErrLacking = errors.New("this program lacks a feature")
 type Program struct {
 	// Both lists are oldest first.
 	builtIn, application []string
+	// follower is set for a program that runs no application.
+	follower bool
 }
+
+// Follower returns this build of Pawl as it replays a log for its order alone, which no
+// application's feature changes.
+func Follower() Program { return Program{builtIn: builtIn, follower: true} }
 
 // NewProgram returns this build of Pawl, with the features that its application declares.
 func NewProgram(application []string) (Program, error) {
@@ -46,7 +52,8 @@ func (p Program) Supported() Set { return Set(p.builtIn).With(p.application) }
 
 // Check returns an error that wraps ErrLacking, unless the program supports all that is on.
 func (p Program) Check(on Set) error {
-	if lacking := on.Without(p.Supported()); len(lacking) > 0 {
+	lacking := slices.DeleteFunc(on.Without(p.Supported()), func(name string) bool { return p.follower && !strings.HasPrefix(name, reserved) })
+	if len(lacking) > 0 {
 		return fmt.Errorf("%w that the cluster has switched on: run a build that supports %v", ErrLacking, lacking)
 	}
 	return nil

@@ -116,7 +116,7 @@ func (r *Replica) obeyRestarts() {
 	}
 	// A newcomer must know of all restarts before it replays the log, or a liar could
 	// show it votes that decide an abandoned instance. The roster that seats it lists them.
-	newcomer := !r.records.EverSeated(r.cfg.Member, r.cfg.Key)
+	newcomer := r.newcomer()
 	switch halt := atLimit || newcomer; {
 	case halt && !r.halted:
 		r.core.Halt()

@@ -46,6 +46,8 @@ func (s *Server) serveCall(ctx context.Context, c *caller, request *wire.ClientR
 		return s.status(ctx, c)
 	case *wire.ClientRequest_Agree:
 		return s.agree(ctx, c, call.Agree)
+	case *wire.ClientRequest_Copy:
+		return s.copy(ctx, c, call.Copy)
 	case *wire.ClientRequest_Waive:
 		return s.waive(ctx, c, call.Waive)
 	case *wire.ClientRequest_Support:
