@@ -85,6 +85,7 @@ func Start(ctx context.Context, o Options) (_ *Node, err error) {
 		return nil, err
 	}
 	opened.add(l.wormhole.Close)
+	id.syncFiles()
 	l.metrics.SetWormhole(l.wormhole.Identity())
 	self := id.self(l.opened().Chain())
 	if len(self.Addresses)+len(id.settings.Listen) == 0 {
