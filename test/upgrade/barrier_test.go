@@ -34,10 +34,13 @@ func (c mixedCluster) askForBarrier(member int) bool {
 	request := &wire.ClientRequest{Call: &wire.ClientRequest_Head{Head: &wire.HeadRequest{Settle: true, Barrier: true}}}
 	_, err = require.Value(wire.Seal(request, nil)).WriteTo(stream)
 	require.NoError(t, err)
-	answer, err := wire.Read(stream, wire.MaxResponseHeader, wire.MaxResponseBody)
-	require.NoError(t, err)
+	// A member that takes its time sends empty responses, as heartbeats.
 	var response wire.ClientResponse
-	require.NoError(t, proto.Unmarshal(answer.Header, &response))
+	for proto.Size(&response) == 0 {
+		answer, err := wire.Read(stream, wire.MaxResponseHeader, wire.MaxResponseBody)
+		require.NoError(t, err)
+		require.NoError(t, proto.Unmarshal(answer.Header, &response))
+	}
 	if len(response.GetHead().GetCheckpoint()) == 0 {
 		t.Fatalf("member %d answers with no checkpoint: %v", member, &response)
 	}
