@@ -77,8 +77,17 @@ func (s *adminSession) sayNextStep(c *roster.Change, path string) {
 	if missing := s.missing(c); missing > 0 {
 		s.cmd.PrintErrf("Signed. Have %s run: pawl member approve %s\n", count(missing, "more admin"), shellWord(path))
 	} else {
-		s.cmd.PrintErrf("Signed by enough admins. Run: pawl member apply %s\n", shellWord(path))
+		s.cmd.PrintErrf("Signed by enough admins. Run: pawl member apply %s %s\n", shellWord(path), s.sameFiles(s.keyFiles...))
 	}
+}
+
+// sameFiles returns the flags that make an advised command use this cluster file and those keys.
+func (s *adminSession) sameFiles(keyFiles ...string) string {
+	flags := "--cluster " + shellWord(s.path)
+	for _, path := range keyFiles {
+		flags += " --key " + shellWord(path)
+	}
+	return flags
 }
 
 func (f *changeFlags) apply(s *adminSession, c *roster.Change, next *roster.Roster) error {
@@ -96,7 +105,8 @@ func (f *changeFlags) apply(s *adminSession, c *roster.Change, next *roster.Rost
 		staying++
 	}
 	if staying == len(s.keys) {
-		return errors.New("a change must be applied with a key that stays an admin's; add the new key first, and then remove the old one with it")
+		return errors.New("a change must be applied with a key that stays an admin's; give such a key with --key, " +
+			"or if there is none add the new key first, and then remove the old one with it")
 	}
 	if err := s.connect(staying); err != nil {
 		return err
@@ -116,7 +126,8 @@ func (f *changeFlags) apply(s *adminSession, c *roster.Change, next *roster.Rost
 		err = s.file.SaveChanges(s.path, out)
 	}
 	if err != nil {
-		return fmt.Errorf("the change was applied, but the cluster file was not written: %w\nwrite it with \"pawl member sync\"", err)
+		return fmt.Errorf("the change was applied, but the cluster file was not written: %w\nwrite it with: pawl member sync %s --out FILE",
+			err, s.sameFiles(s.keyFiles[staying]))
 	}
 	s.cmd.PrintErrf("Applied. The roster is at version %d, and so is %s.\n", next.Version, shellWord(out))
 	switch c.Op {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"os"
 	"os/exec"
+	"regexp"
 	"strconv"
 	"strings"
 	"syscall"
@@ -46,6 +47,7 @@ func TestScripts(t *testing.T) {
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
 			"exits": scriptExits, "await": scriptAwait, "terminate": scriptTerminate,
 			"setfrom": scriptSetFrom, "bytes": scriptBytes, "replace": scriptReplace, "resave": scriptResave,
+			"advised": scriptAdvised, "starts": scriptStarts,
 		},
 	})
 }
@@ -86,6 +88,26 @@ func scriptTerminate(ts *testscript.TestScript, _ bool, args []string) {
 // setfrom NAME FILE sets a variable to the file's text.
 func scriptSetFrom(ts *testscript.TestScript, _ bool, args []string) {
 	ts.Setenv(args[0], strings.TrimSpace(ts.ReadFile(args[1])))
+}
+
+// advised NAME PATTERN sets a variable to the pattern's group in what the last command printed.
+func scriptAdvised(ts *testscript.TestScript, _ bool, args []string) {
+	match := regexp.MustCompile(args[1]).FindStringSubmatch(ts.ReadFile("stdout") + ts.ReadFile("stderr"))
+	if match == nil {
+		ts.Fatalf("nothing matches %q", args[1])
+	}
+	ts.Setenv(args[0], match[1])
+}
+
+// starts COMMAND... runs a node or a gateway until it logs its start, and stops it cleanly.
+func scriptStarts(ts *testscript.TestScript, _ bool, args []string) {
+	const script = `: > starts.log
+		"$@" 2> starts.log &
+		while ! grep -q msg=started starts.log && kill -0 $!; do sleep 0.02; done
+		kill $!; wait $!; status=$?
+		grep msg=started starts.log && exit $status
+		cat starts.log; exit 1`
+	ts.Check(ts.Exec("sh", append([]string{"-c", script, "starts"}, args...)...))
 }
 
 // bytes FILE [COUNT ESCAPED]... writes each Go string that many times.

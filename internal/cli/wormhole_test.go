@@ -19,6 +19,10 @@ func TestWormholeAlone(t *testing.T) {
 	runWormholeScript(t, "alone", []string{"TPM=" + swtpmtest.Start(t).Address()})
 }
 
+func TestWormholeAdvice(t *testing.T) {
+	runWormholeScript(t, "advice", []string{"TPM=" + swtpmtest.Start(t).Address(), "OTHER=" + swtpmtest.Start(t).Address()})
+}
+
 func TestEnrol(t *testing.T) {
 	block, err := ports.Reserve()
 	if err != nil {
@@ -46,6 +50,7 @@ func runWormholeScript(t *testing.T, name string, variables []string) {
 		},
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
 			"exits": scriptExits, "terminate": scriptTerminate, "setfrom": scriptSetFrom, "resave": scriptResave, "appears": scriptAppears,
+			"advised": scriptAdvised, "bytes": scriptBytes, "replace": scriptReplace,
 		},
 	})
 }

@@ -92,26 +92,37 @@ func TestMistakesNameFileKeyAndFix(t *testing.T) {
 	text, c := example()
 	one, two, writer := c.Members[0], c.Members[1], PeerID(c.Writers.Keys()[0]).String()
 	identity := func(m Member) string { return base64.StdEncoding.EncodeToString(m.Wormhole.Identity.Bytes) }
-	for _, m := range []struct{ old, new, want string }{
-		{"number: 2", "number: 1", "members: member 1 is listed twice; remove one"},
-		{two.PeerID.String(), one.PeerID.String(), "members: members 1 and 2 have the same key; give each its own"},
-		{identity(two), identity(one), "members: members 1 and 2 have the same wormhole"},
-		{"[2001:db8::2]:7400", "node1.example.com:7400", "members: members 1 and 2 have the same address"},
-		{"[2001:db8::2]", "0.0.0.0", "members[1].addresses: nobody can dial 0.0.0.0"},
-		{"number: 2", "number: 0", `members[1].number: "0" will not do`},
-		{"number: 3", "numbr: 3", `"members[2].numbr": unknown key; did you mean "number"?`},
-		{two.PeerID.String(), two.PeerID.String()[:50], "members[1].key: \"12D3"},
-		{"readers: all", "", "readers: missing; list client keys, or write all"},
-		{"readers: all", "readers: [all, " + writer + "]", `readers[0]: "all" is not a key's id`},
-		{"readers: all", "readers: [" + writer + ", " + writer + "]", "readers[1]: this key is listed twice"},
-		{"readers: all", "readers: " + keyPrefix + "v1:abc", "readers: this is a secret key"},
-		{"threshold: 1", "threshold: 2", "admins.threshold: \"2\" will not do; write a whole number from 1 to 1"},
-		{"64MiB", "64MB", `snapshot_interval: "64MB" will not do; write a size`},
-		{"version: 1", "version: 7", `version: "7" is unknown to this release`},
-		{"readers: all", "readers: all\nchanges: [AAAA]", "changes[0]: not a handover"},
+	const admins = "  threshold: 1\n"
+	fresh, seed := PeerID(PublicKey(NewKey())).String(), base64.StdEncoding.EncodeToString(c.Seed[:])
+	// Each case ends with what the message asks for in place of the mistake.
+	for _, m := range []struct{ old, new, want, mended string }{
+		{"number: 2", "number: 1", "members: member 1 is listed twice; remove one entry, or give it a number of its own", "number: 4"},
+		{two.PeerID.String(), one.PeerID.String(), "members: members 1 and 2 have the same key; give each its own", fresh},
+		{identity(two), identity(one), "members: members 1 and 2 have the same wormhole", identity(two)},
+		{"[2001:db8::2]:7400", "node1.example.com:7400", "members: members 1 and 2 have the same address", "node1.example.com:7401"},
+		{"[2001:db8::2]", "0.0.0.0", "members[1].addresses: nobody can dial 0.0.0.0", "node2.example.com"},
+		{`["[2001:db8::2]:7400"]`, "[]", "members[1].addresses: 0 are listed; list 1 to", "[node2.example.com:7400]"},
+		{"number: 2", "number: 0", `members[1].number: "0" will not do; write a whole number from 1 to 2147483647`, "number: 2147483647"},
+		{"number: 3", "numbr: 3", `"members[2].numbr": unknown key; did you mean "number"?`, "number: 3"},
+		{two.PeerID.String(), two.PeerID.String()[:50], "members[1].key: \"12D3", fresh},
+		{"key: " + two.PeerID.String(), "", `members[1].key: missing; give the id that "pawl key show" prints`, "key: " + fresh},
+		{seed, seed[4:], "seed: 29 bytes, where a seed has 32; " + restoreIt, seed},
+		{seed, "?", "seed: not base64; " + restoreIt, seed},
+		{"readers: all", "", "readers: missing; list client keys, or write all", "readers: [" + fresh + "]"},
+		{"readers: all", "readers: [all, " + writer + "]", `readers[0]: "all" is not a key's id`, "readers: [" + fresh + ", " + writer + "]"},
+		{"readers: all", "readers: [" + writer + ", " + writer + "]", "readers[1]: this key is listed twice; remove one", "readers: [" + writer + "]"},
+		{"readers: all", "readers: " + keyPrefix + "v1:abc", "readers: this is a secret key", "readers: " + fresh},
+		{"threshold: 1", "threshold: 2", "admins.threshold: \"2\" will not do; write a whole number from 1 to 1", "threshold: 1"},
+		{admins, "", "admins.threshold: missing; say how many admins must sign a change", admins},
+		{"64MiB", "64MB", `snapshot_interval: "64MB" will not do; write a size from 1KiB to 64GiB`, "64GiB"},
+		{"version: 1", "version: 7", `version: "7" is unknown to this release`, "version: 1"},
+		{"readers: all", "readers: all\nchanges: [AAAA]", "changes[0]: not a handover", "readers: all"},
 	} {
 		if _, err := Parse("c.yaml", strings.Replace(text, m.old, m.new, 1)); err == nil || !strings.HasPrefix(err.Error(), "c.yaml: "+m.want) {
 			t.Errorf("%s\n got %v\nwant c.yaml: %s", m.new, err, m.want)
+		}
+		if _, err := Parse("c.yaml", strings.Replace(text, m.old, m.mended, 1)); err != nil {
+			t.Errorf("%s in place of %s: %v", m.mended, m.new, err)
 		}
 	}
 }

@@ -66,6 +66,11 @@ func TestAFullStoreTakesOnlyWhatFits(t *testing.T) {
 			t.Fatalf("%v: got %v", step, got)
 		}
 	}
+	// Clients are told to delete keys.
+	do(t, s, Command{Operation: Delete, Key: "a"})
+	if got := do(t, s, Command{Operation: Put, Key: "b", Value: make([]byte, 10)}); got.Outcome != Done {
+		t.Errorf("after a deletion: got %v", got)
+	}
 }
 
 func TestEqualStatesGiveEqualSnapshots(t *testing.T) {

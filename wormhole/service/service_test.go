@@ -92,10 +92,15 @@ func TestAnotherWormholeOnTheSocketIsRefused(t *testing.T) {
 	if _, err := c.Mark(t.Context()); !errors.Is(err, wormhole.ErrUnavailable) {
 		t.Errorf("got %v, want ErrUnavailable", err)
 	}
-	serve(t, second, path)
+	stop = serve(t, second, path)
 	if _, err := c.Mark(t.Context()); !errors.Is(err, wormhole.ErrNotEnrolled) {
 		t.Errorf("got %v, want ErrNotEnrolled", err)
 	}
+	// The error says to start the service on the member's folder.
+	stop()
+	serve(t, first, path)
+	_, err := c.Mark(t.Context())
+	require.NoError(t, err)
 }
 
 func TestListen(t *testing.T) {

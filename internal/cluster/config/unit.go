@@ -12,8 +12,10 @@ import (
 func ParseDuration(text string) (time.Duration, error) {
 	d, err := time.ParseDuration(strings.ReplaceAll(text, " ", ""))
 	_, notNumber := strconv.ParseFloat(text, 64)
+	milliseconds, _ := time.ParseDuration(text + "ms")
+	seconds, _ := time.ParseDuration(text + "s")
 	switch {
-	case notNumber == nil:
+	case notNumber == nil && milliseconds > 0 && seconds > 0:
 		return 0, fmt.Errorf("%s has no unit; write %[1]sms or %[1]ss", text)
 	case err != nil:
 		return 0, fmt.Errorf("%.80q is not a duration; write a number and a unit, such as 250ms, 30s or 5m", text)

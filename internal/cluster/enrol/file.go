@@ -77,7 +77,7 @@ func parse(text string) (File, error) {
 	var header struct{ Version int }
 	err := json.Unmarshal([]byte(text), &header)
 	if err == nil && header.Version > chainedVersion {
-		return File{}, fmt.Errorf("the member file has version %d, and this release reads up to %d; upgrade pawl here", header.Version, chainedVersion)
+		return File{}, fmt.Errorf("the member file has version %d, and this release reads up to %d; upgrade Pawl here", header.Version, chainedVersion)
 	}
 	var f File
 	decoder := json.NewDecoder(strings.NewReader(text))

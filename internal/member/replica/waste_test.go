@@ -7,6 +7,7 @@ import (
 
 	"github.com/pawl-bft/pawl/atomicbcast"
 	"github.com/pawl-bft/pawl/consensus"
+	"github.com/pawl-bft/pawl/internal/cluster/roster"
 	"github.com/pawl-bft/pawl/internal/format/limit"
 )
 
@@ -76,6 +77,12 @@ func TestWasteIsBounded(t *testing.T) {
 			if one := c.hosts[1]; !one.noted("pawl member remove 3") || one.noted("pawl member remove 2") {
 				t.Errorf("the alarm should name member 3 alone: %v", one.events)
 			}
+			removal := c.approved(roster.Change{Op: roster.Remove, Member: roster.Member{Number: 3}})
+			c.submit(1, c.signedBatch(adminKey, atomicbcast.Change, removal.Bytes()))
+			c.until("the advised removal", func() bool {
+				return len(c.hosts[1].Roster().Members) == 2 && c.hosts[1].ordering() && c.hosts[2].ordering()
+			})
+			c.mustOrder(1)
 		})
 	}
 }
