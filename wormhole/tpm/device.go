@@ -9,7 +9,6 @@ import (
 	"os"
 	"syscall"
 
-	"github.com/google/go-tpm/tpm2"
 	"golang.org/x/sys/unix"
 
 	"github.com/pawl-bft/pawl/wormhole"
@@ -31,8 +30,6 @@ const (
 // firstManagedMinor is where Linux starts to number the resource managers' devices.
 // The number tells them apart under any name, as in a container.
 const firstManagedMinor = 1 << 16
-
-const firstTransient = tpm2.TPMHandle(tpm2.TPMHTTransient) << 24
 
 // errSwap stands for the EFAULT with which the kernel hides the TPM's own code.
 var errSwap = errors.New("the kernel cannot save or load a session")
@@ -97,23 +94,4 @@ func (d device) Exchange(ctx context.Context, command []byte) ([]byte, error) {
 		return nil, err
 	}
 	return readResponse(d)
-}
-
-// freeLeftovers frees the sessions and keys that are loaded when /dev/tpm0 has just
-// been opened. Their process has closed the device, or it could not have been
-// opened. What belongs to users of /dev/tpmrm0 is saved between their commands, so
-// it is never among these.
-func (l *link) freeLeftovers(ctx context.Context) error {
-	for _, first := range []tpm2.TPMHandle{firstLoadedSession, firstTransient} {
-		loaded, err := handles(ctx, l, first)
-		if err != nil {
-			return err
-		}
-		for _, handle := range loaded {
-			if err := l.flush(ctx, handle); err != nil {
-				return err
-			}
-		}
-	}
-	return nil
 }

@@ -3,6 +3,7 @@ package tpm
 import (
 	"context"
 	"encoding/binary"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -74,23 +75,37 @@ func TestDirectDeviceAdmitsOneProcess(t *testing.T) {
 	wantError(t, unopened("/dev/tpm0", directRoute, syscall.EACCES), wormhole.ErrDenied)
 }
 
-func TestDirectDeviceIsRidOfWhatKilledProcessesLeft(t *testing.T) {
-	k := newKernel(t, onSocket(t), 0)
-	r := newRig(t, k.device(t, directRoute), false)
-	other := newNeighbour(t, k)
-	// More rounds than the TPM has slots.
-	for range 5 {
-		r.sign(digestA)
-		_, err := tpm2.CreatePrimary{PrimaryHandle: tpm2.TPMRHNull, InPublic: tpm2.New2B(keyTemplate(nil, &tpm2.TPMSECCPoint{}))}.Execute(r.w.link.with(t.Context()))
-		require.NoError(t, err)
+// Tools that use /dev/tpm0 leave keys and sessions loaded from one process to the next.
+func TestDirectDeviceLosesOnlyWhatAKilledWormholeLeft(t *testing.T) {
+	for _, next := range []route{directRoute, managedRoute} {
+		k := newKernel(t, onSocket(t), 0)
+		tpm0 := k.device(t, directRoute)
+		tpm0.direct(t, func(l *link) {
+			_, err := tpm2.CreatePrimary{PrimaryHandle: tpm2.TPMRHNull, InPublic: tpm2.New2B(keyTemplate(nil, &tpm2.TPMSECCPoint{}))}.Execute(l.with(t.Context()))
+			require.NoError(t, err)
+			require.Value(startSession(t.Context(), l))
+		})
+		other := newNeighbour(t, k)
+		others := tpm0.inventory(t)
+
+		r := newRig(t, tpm0, false)
+		// More rounds than the TPM has slots.
+		for range 5 {
+			r.die()
+			r.open()
+			r.sign(digestA)
+		}
 		r.die()
+		r.config.Dial = k.device(t, next).dial
 		r.open()
+		r.sign(digestB)
+		require.NoError(t, r.w.Close())
+		require.NoError(t, Remove(t.Context(), r.config, r.dir))
+		if held := tpm0.inventory(t); !slices.Equal(held, others) {
+			t.Errorf("route %d: the TPM holds %#x, want the other programs' %#x", next, held, others)
+		}
+		require.NoError(t, other.work(1))
 	}
-	require.NoError(t, r.w.Close())
-	if n := k.sessions(t); n != 1 {
-		t.Errorf("the TPM holds %d sessions, want only the neighbour's", n)
-	}
-	require.NoError(t, other.work(1))
 }
 
 func TestCheatingLeavesABusyMemberAlone(t *testing.T) {

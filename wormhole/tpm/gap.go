@@ -20,9 +20,10 @@ import (
 // without a journal notes the spans of numbers in which others have saved. A cycle
 // later it crosses them with commands that spend nothing, and only then signs.
 //
-// This lessens a nuisance, and safety does not rest on it. It cannot know the age of
-// a session that was there before the wormhole was opened, and it does not cross the
-// whole of a long span.
+// This lessens a nuisance, and safety does not rest on it. It does not cross the whole
+// of a long span, and it cannot know the age of a session that was there before the
+// wormhole was opened. It guesses that such a session is among the latest saves, as
+// that of a service which started earlier in the same boot usually is.
 
 const (
 	// quietSignatures is how many signatures pass between looks while no other
@@ -64,7 +65,8 @@ func (g *gapWatch) observe(foreign []tpm2.TPMHandle, number uint64) {
 		since = span{g.last, min(number, g.last+maxCrossing)}
 	} else {
 		// This is the first reading, or the TPM has been reset.
-		g.appeared, g.stirred = nil, span{}
+		since = span{number - min(number, maxCrossing), number}
+		g.appeared, g.stirred = nil, since
 	}
 	expected := g.last + g.own
 	if number/g.cycle != g.last/g.cycle {

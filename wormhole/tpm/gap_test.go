@@ -1,6 +1,7 @@
 package tpm
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"strings"
@@ -130,6 +131,15 @@ func TestIdleNeighbourBurnsNoID(t *testing.T) {
 			require.NoError(r, other.work(n))
 			return other
 		},
+		"it starts before the wormhole": func(r *rig, k *kernel, n int) neighbour {
+			require.NoError(r, r.w.Close())
+			other, third := newNeighbour(r, k), newNeighbour(r, k)
+			require.NoError(r, third.work(5*n))
+			third.link.close()
+			r.open()
+			r.sign(digestA)
+			return other
+		},
 		"a third program uses most of the gap": func(r *rig, k *kernel, n int) neighbour {
 			r.rest()
 			other, third := newNeighbour(r, k), newNeighbour(r, k)
@@ -186,7 +196,7 @@ func TestRealGapBurnsNoID(t *testing.T) {
 	r.sign(digestB)
 }
 
-// A wormhole cannot know the age of a session that is older than itself.
+// The session is much older than the wormhole, which cannot know its age and may burn an id.
 func TestEachFixForAUsedUpGapWorks(t *testing.T) {
 	fixes := map[string]func(r *rig, k *kernel, other neighbour){
 		"stop that program": func(_ *rig, _ *kernel, other neighbour) { other.link.close() },
@@ -209,7 +219,9 @@ func TestEachFixForAUsedUpGapWorks(t *testing.T) {
 		for _, journal := range []bool{true, false} {
 			t.Run(fmt.Sprint(fix, ", journal ", journal), func(t *testing.T) {
 				k := newKernel(t, onSocket(t), narrowGap)
-				other := newNeighbour(t, k)
+				other, third := newNeighbour(t, k), newNeighbour(t, k)
+				require.NoError(t, third.work(2*maxCrossing))
+				third.link.close()
 				r := newRig(t, k.device(t, managedRoute), journal)
 				r.signUntilStopped(narrowGap)
 				// A node that starts now must be able to wait too.
@@ -258,5 +270,19 @@ func TestKillWhileLookingLeavesNoSession(t *testing.T) {
 		if n := k.sessions(t); n != 1 {
 			t.Errorf("killed in command %#x: the TPM holds %d sessions, want only the new one", last, n)
 		}
+	}
+}
+
+func TestCheatNamesAUsedUpGap(t *testing.T) {
+	k := newKernel(t, onSocket(t), narrowGap)
+	newNeighbour(t, k)
+	r := bareRig(t, k.device(t, managedRoute))
+	var failure error
+	_, err := Cheat(t.Context(), r.config, r.dir, false, func(_ string, err error) { failure = cmp.Or(failure, err) })
+	wantError(t, err, wormhole.ErrUnavailable)
+	r.wantGap(failure)
+	require.NoError(t, Remove(t.Context(), r.config, r.dir))
+	if held := r.inventory(t); len(held) != 1 {
+		t.Errorf("the TPM holds %#x, want only the neighbour's session", held)
 	}
 }

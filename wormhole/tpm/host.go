@@ -47,6 +47,13 @@ func (h *host) run(c command) []byte {
 	return response
 }
 
+func (h *host) read(c command) []byte {
+	h.Helper()
+	value, err := h.link.read(h.Context(), c)
+	h.must(err)
+	return value
+}
+
 // session starts a session, under a lease of its own.
 func (h *host) session() tpm2.TPMHandle {
 	h.Helper()
@@ -86,10 +93,10 @@ func (h *host) save(s tpm2.TPMHandle) tpm2.TPMSContext {
 // restore undoes save.
 func (h *host) restore(s tpm2.TPMHandle, saved tpm2.TPMSContext) {
 	h.Helper()
-	if h.link.route == plainRoute {
-		h.must(h.leaseOf(s).note(h.Context(), h.link, s))
-	} else {
+	if h.link.route == managedRoute {
 		h.leaseOf(s).forget()
+	} else {
+		h.must(h.leaseOf(s).note(h.Context(), h.link, s))
 	}
 	_, err := tpm2.ContextLoad{Context: saved}.Execute(h.link.with(h.Context()))
 	h.must(err)
@@ -104,13 +111,13 @@ func (h *host) write(index tpm2.TPMHandle, value []byte) command {
 // counter reads the counter, in a session or, given zero, in none.
 func (h *host) counter(s tpm2.TPMHandle) uint64 {
 	h.Helper()
-	return binary.BigEndian.Uint64(h.run(h.w.counterRead().in(s))[2:])
+	return binary.BigEndian.Uint64(h.read(h.w.counterRead().in(s)))
 }
 
 // extend returns the journal's value before it recorded the digest.
 func (h *host) extend(digest wormhole.Digest) (previous wormhole.Digest) {
 	if h.id.Journal() {
-		previous = wormhole.Digest(h.run(h.w.journalRead())[2:])
+		previous = wormhole.Digest(h.read(h.w.journalRead()))
 		h.run(nvExtend(h.id.journal.handle, h.w.password, digest[:]))
 	}
 	return previous
@@ -250,5 +257,5 @@ func (h *host) signMessage(message []byte) ([]byte, error) {
 func (h *host) redefine(public tpm2.TPMSNVPublic) {
 	h.Helper()
 	h.must(free(h.Context(), h.link, h.w.config, public.NVIndex, h.id.tag))
-	h.must(h.w.config.define(h.Context(), h.link, public, h.w.password))
+	h.must(explain("define the index again", h.w.config.define(h.Context(), h.link, public, h.w.password)))
 }

@@ -6,6 +6,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"math/bits"
+	"slices"
 
 	"github.com/google/go-tpm/tpm2"
 
@@ -79,7 +80,7 @@ func Cheat(ctx context.Context, config Config, dir string, journal bool, report 
 
 	lies := journalLies
 	if !journal {
-		lies = append(append([]lie{}, sessionLies...), counterLies...)
+		lies = slices.Concat(sessionLies, counterLies)
 	}
 	h := newHost(w, w.link)
 	for _, lie := range lies {
@@ -87,10 +88,14 @@ func Cheat(ctx context.Context, config Config, dir string, journal bool, report 
 		if err := w.checkEnrolled(ctx); err != nil {
 			return nil, err
 		}
-		report(lie.promise, check.Run(ctx, func(t check.T) {
+		err := check.Run(ctx, func(t check.T) {
 			h.T = t
 			lie.try(h)
-		}))
+		})
+		if code, ok := errors.AsType[tpm2.TPMRC](err); ok && code.IsWarning() || h.link.broken {
+			err = explain("play a lying host", err)
+		}
+		report(lie.promise, err)
 		for _, s := range h.sessions {
 			h.end(s)
 		}
@@ -132,7 +137,7 @@ func incrementThenCertify(h *host) {
 		attest := h.genuine(response)
 		info, err := attest.Attested.NV()
 		h.must(err)
-		if binary.BigEndian.Uint64(info.NVContents.Buffer) != id || !bytes.Equal(attest.ExtraData.Buffer, digest[:]) {
+		if !bytes.Equal(info.NVContents.Buffer, binary.BigEndian.AppendUint64(nil, id)) || !bytes.Equal(attest.ExtraData.Buffer, digest[:]) {
 			h.Fatal("the TPM certified something else")
 		}
 		h.refused(digest, h.certificate(id, previous, response))

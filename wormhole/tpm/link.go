@@ -60,14 +60,7 @@ func (c Config) connect(ctx context.Context) (*link, error) {
 	if err != nil {
 		return nil, explain("connect to the TPM", err)
 	}
-	l := &link{conn: conn, route: routeOf(conn)}
-	if l.route == directRoute {
-		if err := l.freeLeftovers(ctx); err != nil {
-			l.close()
-			return nil, explain("free what the device's last user left", err)
-		}
-	}
-	return l, nil
+	return &link{conn: conn, route: routeOf(conn)}, nil
 }
 
 func (l *link) close() { _ = l.conn.Close() } // nothing is buffered

@@ -18,13 +18,14 @@ const (
 
 	firstLoadedSession = tpm2.TPMHandle(tpm2.TPMHTHMACSession) << 24
 	firstSavedSession  = tpm2.TPMHandle(tpm2.TPMHTPolicySession) << 24
+	firstTransient     = tpm2.TPMHandle(tpm2.TPMHTTransient) << 24
 	slotMask           = 1<<24 - 1
 )
 
 // A lease is a file that names a session which nothing else would free if this
 // process were killed. Only the lease tells it from the sessions of other programs.
-// On a socket that is the audit session, all along. The kernel's resource manager
-// frees a session by itself, unless the process has just saved it: see readSequence.
+// On a socket or /dev/tpm0 that is the audit session, all along. The kernel's resource
+// manager frees a session by itself, unless the process has just saved it: see readSequence.
 //
 // It needs no sync: a power cut takes the session too.
 type lease string
@@ -39,7 +40,7 @@ type leased struct {
 
 // acquire starts a session.
 func (path lease) acquire(ctx context.Context, l *link) (tpm2.TPMHandle, error) {
-	if l.route != plainRoute {
+	if l.route == managedRoute {
 		return startSession(ctx, l)
 	}
 	now, err := thisBoot(ctx, l)
