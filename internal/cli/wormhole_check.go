@@ -2,8 +2,11 @@ package cli
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
+	"os/signal"
+	"syscall"
 
 	"github.com/spf13/cobra"
 
@@ -27,7 +30,7 @@ To see what the TPM remembers, run it with --before-reboot, then reboot or cut t
 power, and run it with --after-reboot.
 
 The report on stdout is safe to share. The reasons for failed checks go to stderr,
-and may name paths. It exits 1 if a check fails.`,
+and may name paths. It exits 1 if a check fails, or if the test cannot finish.`,
 		Example: `  pawl wormhole test --tpm /dev/tpmrm0 > report.txt
   pawl wormhole test --tpm /dev/tpmrm0 --before-reboot
   pawl wormhole test --tpm /dev/tpmrm0 --after-reboot`,
@@ -53,6 +56,7 @@ and may name paths. It exits 1 if a check fails.`,
 	flags.BoolVar(&after, "after-reboot", false, "check the wormholes that --before-reboot has kept, and remove them")
 	flags.BoolVar(&clean, "clean", false, "only remove what an earlier test has left")
 	flags.StringVar(&dir, "state", "", "`folder` for the test's files (default one in ~/.local/state)")
+	flags.Lookup("tpm").Usage = "the TPM's `address`: /dev/tpmrm0, /dev/tpm0, unix:PATH or tcp:HOST:PORT"
 	cmd.MarkFlagsMutuallyExclusive("before-reboot", "after-reboot", "clean")
 	return cmd
 }
@@ -85,7 +89,15 @@ func runTPMTest(cmd *cobra.Command, o tpmtest.Options) error {
 			cmd.PrintErrf("  Failed: %s: %s\n", r.Promise, printable(r.Err.Error()))
 		}
 	}
-	report, err := tpmtest.Run(cmd.Context(), o)
+	// A closed pipe or terminal must not skip the cleaning up.
+	signal.Ignore(syscall.SIGPIPE)
+	ctx := cmd.Context()
+	if !signal.Ignored(syscall.SIGHUP) { // nohup has it ignored
+		var stop context.CancelFunc
+		ctx, stop = signal.NotifyContext(ctx, syscall.SIGHUP)
+		defer stop()
+	}
+	report, err := tpmtest.Run(ctx, o)
 	if report == nil {
 		if err == nil {
 			cmd.PrintErrln("Nothing of the test is left.")

@@ -3,7 +3,9 @@ package tpmtest
 import (
 	"context"
 	"encoding/binary"
+	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/google/go-tpm/tpm2"
@@ -19,10 +21,16 @@ const (
 	keyOffset = headerSize + 4
 )
 
+// crowded lists the codes with which a TPM says that other programs have left it no room.
+var crowded = []tpm2.TPMRC{tpm2.TPMRCContextGap, tpm2.TPMRCSessionMemory, tpm2.TPMRCSessionHandles, tpm2.TPMRCObjectMemory, tpm2.TPMRCNVSpace}
+
 // meter times the commands that a TPM carries out. Refused ones do not count.
 type meter struct {
 	mu    sync.Mutex
 	times map[tpm2.TPMCC][]time.Duration
+	// disturbed is set when the TPM cannot be reached, or is crowded. A check that
+	// fails then says nothing of the TPM.
+	disturbed atomic.Bool
 }
 
 func newMeter() *meter { return &meter{times: map[tpm2.TPMCC][]time.Duration{}} }
@@ -31,6 +39,7 @@ func (m *meter) wrap(dial tpm.Dialer) tpm.Dialer {
 	return func(ctx context.Context) (tpm.Conn, error) {
 		conn, err := dial(ctx)
 		if err != nil {
+			m.disturbed.Store(true)
 			return nil, err
 		}
 		return metered{conn, m}, nil
@@ -56,16 +65,29 @@ func (c metered) Exchange(ctx context.Context, command []byte) ([]byte, error) {
 	start := time.Now()
 	response, err := c.Conn.Exchange(ctx, command)
 	took := time.Since(start)
-	if err == nil && len(response) >= headerSize && binary.BigEndian.Uint32(response[codeOffset:]) == 0 {
-		code := tpm2.TPMCC(binary.BigEndian.Uint32(command[codeOffset:]))
-		if code == tpm2.TPMCCGetSessionAuditDigest && tpm2.TPMHandle(binary.BigEndian.Uint32(command[keyOffset:])) == tpm2.TPMRHNull {
-			return response, nil // a rehearsal signs nothing, and would flatter the median
-		}
+	if err != nil || len(response) < headerSize {
+		c.meter.disturbed.Store(true)
+		return response, err
+	}
+	switch result := tpm2.TPMRC(binary.BigEndian.Uint32(response[codeOffset:])); {
+	case slices.Contains(crowded, result):
+		c.meter.disturbed.Store(true)
+	case result == tpm2.TPMRCSuccess && !isRehearsal(command):
 		c.meter.mu.Lock()
 		defer c.meter.mu.Unlock()
+		code := codeOf(command)
 		c.meter.times[code] = append(c.meter.times[code], took)
 	}
-	return response, err
+	return response, nil
+}
+
+func codeOf(command []byte) tpm2.TPMCC {
+	return tpm2.TPMCC(binary.BigEndian.Uint32(command[codeOffset:]))
+}
+
+// isRehearsal reports an audit without a key. It signs nothing, and would flatter the median.
+func isRehearsal(command []byte) bool {
+	return codeOf(command) == tpm2.TPMCCGetSessionAuditDigest && tpm2.TPMHandle(binary.BigEndian.Uint32(command[keyOffset:])) == tpm2.TPMRHNull
 }
 
 var commandNames = map[tpm2.TPMCC]string{

@@ -3,6 +3,7 @@
 package tpmtest
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -65,6 +66,9 @@ type test struct {
 	Options
 	folder folder
 	report *Report
+	// stop ends the test, and disturbance says why.
+	stop        context.CancelFunc
+	disturbance error
 }
 
 // Run runs a step. It returns a report if it has checked anything, and an error if it
@@ -93,14 +97,17 @@ func Run(ctx context.Context, o Options) (_ *Report, err error) {
 	if err != nil {
 		return nil, err
 	}
-	t := &test{o, f, &Report{address: o.Address, info: info, meter: meter}}
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+	t := &test{Options: o, folder: f, report: &Report{address: o.Address, info: info, meter: meter}, stop: stop}
 	if o.Step == AfterReboot {
 		err = t.afterReboot(ctx, *kept)
 	} else {
 		err = t.beforeReboot(ctx)
 	}
 	if ctx.Err() != nil {
-		err = errors.New("the test was interrupted")
+		err = cmp.Or(t.disturbance, errors.New("the test was interrupted"))
+		t.report.Kept = t.report.Kept && o.Step == AfterReboot
 	}
 	t.report.unfinished = err != nil
 	if !t.report.Kept {
@@ -112,9 +119,16 @@ func Run(ctx context.Context, o Options) (_ *Report, err error) {
 	return t.report, err
 }
 
-// note drops what an interruption has caused, which says nothing of the TPM.
+// note drops a failure that an interruption or another program may have caused, which
+// says nothing of the TPM. The test then ends unfinished.
 func (t *test) note(ctx context.Context, r Result) {
+	disturbed := t.report.meter.disturbed.Swap(false)
 	if r.Err != nil && ctx.Err() != nil {
+		return
+	}
+	if r.Failed() && disturbed {
+		t.disturbance = fmt.Errorf("could not check that %s: %w", r.Promise, r.Err)
+		t.stop()
 		return
 	}
 	t.report.Results = append(t.report.Results, r)

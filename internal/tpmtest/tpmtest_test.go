@@ -5,6 +5,7 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
@@ -34,10 +35,6 @@ func (p proxied) Exchange(ctx context.Context, command []byte) ([]byte, error) {
 		return pass(command)
 	}
 	return p.bench.proxy(command, pass)
-}
-
-func codeOf(command []byte) tpm2.TPMCC {
-	return tpm2.TPMCC(binary.BigEndian.Uint32(command[codeOffset:]))
 }
 
 func answer(code tpm2.TPMRC, body ...byte) []byte {
@@ -162,7 +159,7 @@ func TestMisbehavingTPMFails(t *testing.T) {
 			return response, err
 		}
 	}
-	undefined, lied := false, false
+	var undefined, lied, written bool
 	for name, c := range map[string]struct {
 		proxy    proxy
 		failures []string
@@ -182,6 +179,15 @@ func TestMisbehavingTPMFails(t *testing.T) {
 			}
 			return response, err
 		}, []string{"a redefined counter does not go back"}},
+		"it answers a read with too few bytes": {func(command []byte, pass func([]byte) ([]byte, error)) ([]byte, error) {
+			if codeOf(command) == tpm2.TPMCCNVRead && written {
+				written = false
+				return answer(0, 0, 0, 0, 0), nil
+			}
+			response, err := pass(command)
+			written = codeOf(command) == tpm2.TPMCCNVWrite && codeOf(response) == 0
+			return response, err
+		}, []string{"a plain index cannot stand in for the counter"}},
 		"it lacks GetSessionAuditDigest": {func(command []byte, pass func([]byte) ([]byte, error)) ([]byte, error) {
 			return pass(bytes.Replace(command, []byte{0, 0, 0, 2, 0, 0, 1, 0x4d}, []byte{0, 0, 0, 2, 0, 0, 1, 0x4e}, 1))
 		}, []string{"it has every command that a wormhole needs"}},
@@ -232,20 +238,54 @@ func TestTPMWithoutCertifyPasses(t *testing.T) {
 }
 
 func TestReportHoldsNoErrorsText(t *testing.T) {
-	b := newBench(t)
-	b.proxy = func(command []byte, pass func([]byte) ([]byte, error)) ([]byte, error) {
-		if codeOf(command) == tpm2.TPMCCSign {
-			return nil, errors.New("secret.example.org")
-		}
-		return pass(command)
-	}
-	report, err := b.run(t.Context(), Once)
+	failure := fmt.Errorf("secret.example.org: %w", tpm2.TPMRCFailure)
+	report := Report{Results: []Result{{Group: "TPM", Promise: "it works", Err: failure}}, address: "unix:/home/secret/sock", meter: newMeter()}
+	report.info.SignaturesPerWrite, report.info.Maker = 256, "\x1b[2J"
 	var text strings.Builder
 	require.NoError(t, report.Print(&text))
-	if err == nil || !strings.Contains(text.String(), "FAILED") || strings.Contains(text.String(), "secret") || strings.Contains(text.String(), "/") {
-		t.Errorf("got %v, and:\n%s", err, &text)
+	if got := text.String(); !strings.Contains(got, "it works (TPM code 0x101)") || strings.Contains(got, "secret") || strings.ContainsAny(got, "/\x1b") {
+		t.Errorf("got:\n%s", got)
 	}
-	b.wantClean()
+}
+
+// The TPM refuses one kind of command, from a result of the test on.
+func TestCrowdedTPMGetsNoVerdict(t *testing.T) {
+	b := newBench(t)
+	for _, c := range []struct {
+		after   string
+		command tpm2.TPMCC
+		refusal tpm2.TPMRC // zero for a lost connection
+		want    string
+	}{
+		{"lying host", tpm2.TPMCCContextSave, tpm2.TPMRCContextGap, "context gap: stop that program"},
+		{"lying host", tpm2.TPMCCStartAuthSession, tpm2.TPMRCSessionMemory, "run tpm2_flushcontext"},
+		{"lying host", tpm2.TPMCCNVDefineSpace, tpm2.TPMRCNVSpace, "storage is full"},
+		{groupOf(false), tpm2.TPMCCStartAuthSession, tpm2.TPMRCContextGap, "context gap: stop that program"},
+		{groupOf(true), tpm2.TPMCCNVExtend, 0, "unplugged"},
+	} {
+		b.proxy = nil
+		b.options.Progress = func(r Result) {
+			if r.Group != c.after {
+				return
+			}
+			b.proxy = func(command []byte, pass func([]byte) ([]byte, error)) ([]byte, error) {
+				switch {
+				case codeOf(command) != c.command:
+					return pass(command)
+				case c.refusal == 0:
+					return nil, errors.New("unplugged")
+				}
+				return answer(c.refusal), nil
+			}
+		}
+		report, err := b.run(t.Context(), BeforeReboot)
+		var text strings.Builder
+		require.NoError(t, report.Print(&text))
+		if err == nil || !strings.Contains(err.Error(), c.want) || !strings.HasSuffix(text.String(), "\nUNFINISHED\n") {
+			t.Errorf("got %v, want %q, with the report:\n%s", err, c.want, &text)
+		}
+		b.wantClean()
+	}
 }
 
 func TestSecondStep(t *testing.T) {

@@ -5,6 +5,7 @@ package accidents_test
 import (
 	"bytes"
 	"encoding/json"
+	"errors"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -25,10 +26,14 @@ type tpmOwner struct {
 	home string
 }
 
-func (o tpmOwner) test(flags ...string) *harness.Process {
+func (o tpmOwner) command(flags ...string) *exec.Cmd {
 	cmd := exec.Command(harness.Program(), append([]string{"wormhole", "test", "--tpm", o.tpm.Address()}, flags...)...)
 	cmd.Env = []string{"HOME=" + o.home}
-	return harness.Spawn(o.T, cmd)
+	return cmd
+}
+
+func (o tpmOwner) test(flags ...string) *harness.Process {
+	return harness.Spawn(o.T, o.command(flags...))
 }
 
 func (o tpmOwner) wantNoFiles() {
@@ -83,7 +88,7 @@ func TestTPMTestAcrossAPowerCut(t *testing.T) {
 
 func TestStoppedTPMTestIsCleanedUp(t *testing.T) {
 	o := tpmOwner{t, harness.NewTPM(t), t.TempDir()}
-	for _, signal := range []syscall.Signal{syscall.SIGINT, syscall.SIGKILL} {
+	for _, signal := range []syscall.Signal{syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGKILL} {
 		p := o.test("--before-reboot")
 		require.Eventually(t, "the lying host", func() bool { return strings.Contains(p.Stderr(), "lying host") })
 		p.Signal(signal)
@@ -93,6 +98,16 @@ func TestStoppedTPMTestIsCleanedUp(t *testing.T) {
 		}
 		o.wantNoFiles()
 	}
+	// As in "pawl wormhole test 2>&1 | true".
+	r, w, err := os.Pipe()
+	require.NoError(t, err)
+	require.NoError(t, r.Close())
+	unread := o.command()
+	unread.Stdout, unread.Stderr = w, w
+	if err := errors.Join(unread.Run(), w.Close()); unread.ProcessState.ExitCode() != 1 {
+		t.Errorf("got %v for a report that nobody reads, want exit status 1", err)
+	}
+	o.wantNoFiles()
 	// A new wormhole gets the first handles, so nothing was left at them.
 	dir := filepath.Join(t.TempDir(), "wormhole")
 	harness.Must(t, "wormhole", "create", "--tpm", o.tpm.Address(), "--dir", dir)
