@@ -187,7 +187,10 @@ func TestRealGapBurnsNoID(t *testing.T) {
 	other, third := newNeighbour(t, k), newNeighbour(t, k)
 	saved := third.link.conn.(device).ReadWriteCloser.(*file).space[0].context
 	for range 65400 {
-		k.call(tpm2.TPMCCContextLoad, saved)
+		code, _ := k.call(tpm2.TPMCCContextLoad, saved)
+		if code != tpm2.TPMRCSuccess {
+			t.Fatal(code)
+		}
 		_, saved = k.callOn(tpm2.TPMCCContextSave, third.session)
 	}
 	third.link.close()

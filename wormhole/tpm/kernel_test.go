@@ -118,6 +118,9 @@ func (k *kernel) callOn(code tpm2.TPMCC, h tpm2.TPMHandle) (tpm2.TPMRC, []byte) 
 	return k.call(code, binary.BigEndian.AppendUint32(nil, uint32(h)))
 }
 
+// flush ignores a refusal, as Linux does.
+func (k *kernel) flush(h tpm2.TPMHandle) { _, _ = k.callOn(tpm2.TPMCCFlushContext, h) }
+
 // sessions counts the TPM's sessions, loaded or saved.
 func (k *kernel) sessions(t testing.TB) int {
 	k.mu.Lock()
@@ -155,7 +158,7 @@ func (f *file) Write(command []byte) (int, error) {
 	work := slices.Clone(f.space)
 	fail := func() (int, error) {
 		for _, s := range work {
-			f.callOn(tpm2.TPMCCFlushContext, s.handle)
+			f.flush(s.handle)
 		}
 		return 0, &fs.PathError{Op: "write", Path: "/dev/tpmrm0", Err: syscall.EFAULT}
 	}
@@ -179,7 +182,7 @@ func (f *file) Write(command []byte) (int, error) {
 			return fail()
 		}
 		if !isSession(s.handle) {
-			f.callOn(tpm2.TPMCCFlushContext, s.handle)
+			f.flush(s.handle)
 		}
 		kept = append(kept, swapped{s.handle, saved})
 	}
@@ -197,7 +200,7 @@ func (f *file) Close() error {
 	f.closed, f.directOpen = true, f.directOpen && f.managed
 	for _, s := range f.space {
 		if isSession(s.handle) {
-			f.callOn(tpm2.TPMCCFlushContext, s.handle)
+			f.flush(s.handle)
 		}
 	}
 	return nil
