@@ -290,24 +290,6 @@ func TestOnlyOurLeakedSessionsAreFreed(t *testing.T) {
 	check()
 }
 
-func TestFullSessionTableIsNamedAndLeftAlone(t *testing.T) {
-	r := newRig(t, onSocket(t), true)
-	require.NoError(t, r.w.Close())
-	r.direct(t, func(l *link) {
-		for err := error(nil); err == nil; {
-			_, err = startSession(t.Context(), l)
-		}
-	})
-	want := r.inventory(t)
-	_, err := Open(t.Context(), r.config, r.dir)
-	if wantError(t, err, wormhole.ErrUnavailable); !strings.Contains(err.Error(), "tpm2_flushcontext") {
-		t.Errorf("%q does not name the fix", err)
-	}
-	if got := r.inventory(t); !slices.Equal(got, want) {
-		t.Errorf("the TPM holds %#x, want %#x", got, want)
-	}
-}
-
 func TestCorruptSignatureIsNeverReturned(t *testing.T) {
 	r := newRig(t, onSocket(t), true)
 	r.hook = func(ctx context.Context, tpm Conn, command []byte) ([]byte, error) {

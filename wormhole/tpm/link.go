@@ -146,6 +146,7 @@ func explain(step string, err error) error {
 	if err == nil || wormhole.Final(err) || errors.Is(err, wormhole.ErrUnavailable) || errors.Is(err, wormhole.ErrBusy) {
 		return err
 	}
+	const crowded = "; other programs hold all of the TPM's slots: stop them, or run "
 	kind, fix := wormhole.ErrUnavailable, ""
 	switch {
 	case errors.Is(err, tpm2.TPMRCBadAuth), errors.Is(err, tpm2.TPMRCAuthFail):
@@ -154,8 +155,12 @@ func explain(step string, err error) error {
 		fix = "; the TPM is locked out: wait, or run tpm2_dictionarylockout --clear-lockout"
 	case errors.Is(err, tpm2.TPMRCInitialize), errors.Is(err, tpm2.TPMRCFailure):
 		fix = "; restart the TPM (swtpm needs --flags not-need-init,startup-clear)"
-	case errors.Is(err, tpm2.TPMRCSessionMemory), errors.Is(err, tpm2.TPMRCSessionHandles), errors.Is(err, tpm2.TPMRCObjectMemory):
-		fix = "; other programs hold all of the TPM's slots: stop them, or run tpm2_flushcontext"
+	case errors.Is(err, tpm2.TPMRCSessionMemory):
+		fix = crowded + "tpm2_flushcontext --loaded-session"
+	case errors.Is(err, tpm2.TPMRCSessionHandles):
+		fix = crowded + "tpm2_flushcontext --saved-session"
+	case errors.Is(err, tpm2.TPMRCObjectMemory):
+		fix = crowded + "tpm2_flushcontext --transient-object"
 	case gapUsedUp(err):
 		fix = "; another program's idle session has used up the TPM's context gap: stop that program, " +
 			"or run tpm2_flushcontext --saved-session, or use /dev/tpm0, which has no such limit"

@@ -152,6 +152,8 @@ func (p *provision) claim(ctx context.Context, first tpm2.TPMHandle, define func
 		if err := define(h); !errors.Is(err, tpm2.TPMRCNVDefined) {
 			return h, err
 		}
+		// The handle is another program's, so undo must not advise freeing it.
+		p.tried = p.tried[:len(p.tried)-1]
 	}
 	return 0, tpm2.TPMRCNVSpace
 }
