@@ -103,6 +103,18 @@ func TestAnotherWormholeOnTheSocketIsRefused(t *testing.T) {
 	require.NoError(t, err)
 }
 
+func TestSecondClientGetsInOnceTheFirstHasStopped(t *testing.T) {
+	dir, _ := provision(t, true)
+	path := socketPath(t)
+	serve(t, dir, path)
+	first := dial(t, path)
+	if _, err := Dial(t.Context(), path); !errors.Is(err, wormhole.ErrBusy) {
+		t.Fatalf("got %v, want ErrBusy", err)
+	}
+	require.NoError(t, first.Close())
+	dial(t, path)
+}
+
 func TestListen(t *testing.T) {
 	path := socketPath(t)
 	stale, err := net.ListenUnix("unix", &net.UnixAddr{Name: path})
