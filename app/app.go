@@ -23,6 +23,9 @@ type Command struct {
 // The member keeps it durable: after a restart it restores the latest snapshot
 // and applies the commands that followed. So Apply must have no effect outside
 // the state that Snapshot writes.
+//
+// Members compare their snapshots. One whose state differs from the others' says so in
+// its log and in "pawl status".
 type Application interface {
 	// Apply executes a command and returns its result, which the caller keeps.
 	// Both the result and the new state depend only on the commands so far.

@@ -36,7 +36,7 @@ type MemberStatus struct {
 	// Error says why there is no account.
 	Error string `json:"error,omitempty"`
 	// State is StateOrdering, "catching up", "waiting for members", "waiting for
-	// its wormhole" or "waiting for its disk". Reason may say more.
+	// its wormhole", "waiting for its disk" or "diverged". Reason may say more.
 	State  string `json:"state,omitempty"`
 	Reason string `json:"reason,omitempty"`
 	// Size counts the entries that the member has ordered, and CosignedSize those
@@ -69,6 +69,14 @@ type MemberStatus struct {
 	// Features lists what its program supports, and FeaturesOn what is on in its state.
 	Features   []string `json:"features"`
 	FeaturesOn []string `json:"features_on"`
+	// Finding is empty unless it has found its application's state to differ from the
+	// others'. It is "diverged" if f+1 members have signed another state, "split" if the
+	// application is not deterministic, and "outvoted" while it cannot tell which.
+	// FindingDetail says what to do.
+	Finding       string `json:"finding,omitempty"`
+	FindingDetail string `json:"finding_detail,omitempty"`
+	// Differing lists the linked members whose state differs from its own.
+	Differing []int `json:"differing"`
 }
 
 // Status asks every member at once. One that fails is reported as such.
@@ -115,6 +123,10 @@ func (m *member) status(ctx context.Context) MemberStatus {
 		Halted:       r.GetHalted(),
 		Features:     featureNames(r.GetFeatures()),
 		FeaturesOn:   featureNames(r.GetFeaturesOn()),
+
+		Finding:       printable(r.GetFinding()),
+		FindingDetail: printable(r.GetFindingDetail()),
+		Differing:     memberSet(r.GetDiffering()),
 	}
 	if gap := r.GetGap(); gap != nil {
 		status.Gap = &wormhole.Mark{ID: gap.GetId()}
@@ -158,13 +170,32 @@ func (s Status) Convicted() []int {
 	return convicted
 }
 
+// Diverged lists the members whose application's state is wrong: by their own word, or by
+// that of f+1 members which have no doubt about their own.
+func (s Status) Diverged() []int {
+	var diverged []int
+	for _, accused := range s.Members {
+		accusers := 0
+		for _, m := range s.Members {
+			if m.Finding == "" && slices.Contains(m.Differing, accused.Member) {
+				accusers++
+			}
+		}
+		if accused.Finding == "diverged" || accusers >= s.Needed {
+			diverged = append(diverged, accused.Member)
+		}
+	}
+	return diverged
+}
+
 // Spare returns how many more members may fail before ordering stops. It is
-// negative if it has stopped.
+// negative if it has stopped. A member that has diverged counts as failed: it still
+// orders, but no command gets its result from it.
 func (s Status) Spare() int {
-	convicted, on := s.Convicted(), feature.Set(s.FeaturesOn())
+	faulty, on := append(s.Convicted(), s.Diverged()...), feature.Set(s.FeaturesOn())
 	able := map[int]MemberStatus{}
 	for _, m := range s.Members {
-		if m.State == StateOrdering && !slices.Contains(convicted, m.Member) && len(on.Without(m.Features)) == 0 {
+		if m.State == StateOrdering && !slices.Contains(faulty, m.Member) && len(on.Without(m.Features)) == 0 {
 			able[m.Member] = m
 		}
 	}

@@ -27,6 +27,27 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} holds proof that member {{ $labels.peer }} lied."
 
+      - alert: PawlMemberDiverged
+        expr: pawl_state_finding{finding="diverged"} == 1
+        labels: {severity: critical}
+        annotations:
+          summary: The application of {{ $labels.instance }} has another state than the one that the others have signed.
+
+      - alert: PawlApplicationNotDeterministic
+        expr: pawl_state_finding{finding="split"} == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} finds that the members agree on no state of the application."
+
+      # This also covers a peer whose release does not compare states.
+      - alert: PawlStatesDiffer
+        expr: pawl_peer_state_differs == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The application of member {{ $labels.peer }} has another state than that of {{ $labels.instance }}.
+
       - alert: PawlMemberDown
         expr: up{job="pawl"} == 0
         for: 2m

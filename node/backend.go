@@ -119,6 +119,7 @@ func (b backend) Status() serve.Status {
 		replica.WaitingForMembers:  serve.WaitingForMembers,
 		replica.WaitingForWormhole: serve.WaitingForWormhole,
 		replica.Removed:            "removed",
+		replica.Diverged:           serve.Diverged,
 	}
 	status := serve.Status{
 		State: states[s.State], Reason: s.Reason, Instance: s.Decided,
@@ -126,6 +127,7 @@ func (b backend) Status() serve.Status {
 		Wormhole: string(b.wormhole.Identity().Kind), Version: version.String(),
 		Epoch: s.Epoch, Stream: s.Stream, Gap: s.Gap, Waiver: s.Waiver, Halted: s.Halted,
 		Features: b.config.Program.Supported(), FeaturesOn: s.Features,
+		Finding: s.Finding, Differing: s.Differing,
 	}
 	// A stall cannot be published by the loop that it stalls.
 	disk, signing := max(b.board.stepping.elapsed(), b.board.syncing.elapsed()), b.board.signing.elapsed()

@@ -29,6 +29,10 @@ func (l *loop) open(rebuild bool) error {
 	cfg := l.config
 	cfg.Store.Rebuild = rebuild
 	r, err := l.recoverReplica(cfg)
+	if errors.Is(err, replica.ErrRewound) {
+		l.logger.Warn(replica.ErrRewound.Error())
+		r, err = l.recoverReplica(cfg)
+	}
 	if damage, ok := errors.AsType[*store.DamageError](err); ok && damage.Derived && !rebuild {
 		return l.open(true)
 	}

@@ -75,6 +75,10 @@ type statusReport struct {
 	// FeaturesAvailable lists those that are off, and that every member supports.
 	FeaturesOn        []string `json:"features_on"`
 	FeaturesAvailable []string `json:"features_available"`
+	// Diverged lists the members whose state is wrong. NotDeterministic is set if f+1
+	// members have found that no state is the right one.
+	Diverged         []int `json:"diverged"`
+	NotDeterministic bool  `json:"not_deterministic"`
 }
 
 type memberReport struct {
@@ -89,6 +93,7 @@ func newStatusReport(s client.Status) statusReport {
 		CanOrder: s.CanOrder(), Spare: s.Spare(), Size: credibleSize(s), Needed: s.Needed, RosterVersion: s.RosterVersion,
 		Removed: append([]int{}, s.Removed...), Suspected: []int{}, Convicted: append([]int{}, s.Convicted()...),
 		FeaturesOn: s.FeaturesOn(), FeaturesAvailable: append([]string{}, admin.Available(s)...),
+		Diverged: append([]int{}, s.Diverged()...), NotDeterministic: notDeterministic(s),
 	}
 	for _, m := range s.Members {
 		report := memberReport{MemberStatus: m, SuspectedBy: []int{}, ConvictedBy: []int{}}
@@ -146,6 +151,9 @@ func (r statusReport) writeText(w io.Writer) error {
 		if m.Reachable {
 			state, size, lag = m.State, strconv.FormatUint(m.Size, 10), strconv.FormatUint(m.Lag, 10)
 		}
+		if m.State == client.StateOrdering && slices.Contains(r.Diverged, m.Member) {
+			state = "diverged"
+		}
 		if slices.Contains(r.Convicted, m.Member) {
 			state = "convicted"
 		}
@@ -153,6 +161,9 @@ func (r statusReport) writeText(w io.Writer) error {
 	}
 	if err := table.Flush(); err != nil {
 		return err
+	}
+	if r.NotDeterministic {
+		b.WriteString("\nThe application is not deterministic, or the members run different versions of it.\n")
 	}
 	if r.RosterVersion > 0 {
 		fmt.Fprintf(&b, "\n%s\n", rosterLine(r.RosterVersion, r.Removed))
@@ -182,7 +193,10 @@ func (r statusReport) notes(m memberReport) string {
 			unlinked = append(unlinked, other.Member)
 		}
 	}
-	notes := []string{m.Error, r.lacking(m), m.Reason, naming("convicted by", m.ConvictedBy), naming("suspected by", m.SuspectedBy), naming("no link to", unlinked)}
+	notes := []string{
+		m.Error, r.lacking(m), m.Reason, r.divergence(m),
+		naming("convicted by", m.ConvictedBy), naming("suspected by", m.SuspectedBy), naming("no link to", unlinked),
+	}
 	if m.FirstIndex > 0 {
 		notes = append(notes, fmt.Sprint("keeps entries from ", m.FirstIndex))
 	}

@@ -88,8 +88,8 @@ type witness struct {
 	// judged is the peer's newest signature that could be compared, and stance the outcome.
 	judged *wire.Signature
 	stance stance
-	// warned is set once the operator has been told of its dissent.
-	warned bool
+	// dissented is set from its first dissent on.
+	dissented bool
 	// asked is set while it owes an offer. offer waits until the member has got that far.
 	asked bool
 	offer *offer
@@ -169,7 +169,7 @@ func (m *Machine) Step(now time.Time, v View) (e Effects) {
 		}
 	}
 	if newest := m.own.newest().instance; m.agreed < newest {
-		m.agreed = max(m.agreed, m.signedBy(consensus.Quorum(len(v.Roster.Members)), v))
+		m.agreed = max(m.agreed, m.signedByQuorum(v))
 	}
 	if m.finding.Kind != None && m.agreed >= m.finding.Since {
 		m.finding = Finding{}
@@ -205,8 +205,8 @@ func (m *Machine) hear(p *peers.Peer, v View, e *Effects) {
 		return
 	}
 	w.judged, w.stance = newest, m.judge(p.Number, newest, v)
-	if w.stance == dissents && !w.warned {
-		w.warned = true
+	if w.stance == dissents && !w.dissented {
+		w.dissented = true
 		e.Note(step.Warning, "member %d has signed a state that this member did not have after instance %d", p.Number, newest.GetSubject())
 	}
 }
@@ -224,9 +224,10 @@ func (m *Machine) judge(peer int, s *wire.Signature, v View) stance {
 	return dissents
 }
 
-// signedBy returns the newest own snapshot such that count members, with this one, have
+// signedByQuorum returns the newest own snapshot such that n-f members, with this one, have
 // signed it or a later one. It returns 0 if there is none.
-func (m *Machine) signedBy(count int, v View) uint64 {
+func (m *Machine) signedByQuorum(v View) uint64 {
+	count := consensus.Quorum(len(v.Roster.Members))
 	var instances []uint64
 	if _, listed := v.Roster.Member(m.cfg.Member); listed {
 		instances = append(instances, m.own.newest().instance)
@@ -274,9 +275,23 @@ func (m *Machine) conclude(dissenters int, v View) {
 		w.offer = nil
 	}
 	// With an even number of members, two states can each have f+1. Neither is the wrong one.
-	if f.Kind == Diverged && m.signedBy(needed, v) >= f.Since {
+	if f.Kind == Diverged && dissenters >= needed && m.sharing(v) >= needed {
 		m.find(Split)
 	}
+}
+
+// sharing counts the members that have this one's state since the finding, with itself.
+// A peer that has dissented before shows only that the difference has passed.
+func (m *Machine) sharing(v View) (count int) {
+	if _, listed := v.Roster.Member(m.cfg.Member); listed {
+		count++
+	}
+	for _, w := range m.witnesses {
+		if w.stance == agrees && !w.dissented && w.judged.GetSubject() >= m.finding.Since {
+			count++
+		}
+	}
+	return count
 }
 
 func (m *Machine) find(kind Kind) {

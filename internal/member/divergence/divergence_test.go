@@ -149,6 +149,24 @@ func TestLiarsAloneProveNothing(t *testing.T) {
 	}
 }
 
+func TestALiarGetsRoomForOneOffer(t *testing.T) {
+	r := newRig(t, 1, 2, 3)
+	r.take(state('a', 10))
+	r.hear(state('b', 10), None, 3)
+	events := 0
+	for i := range uint64(1000) {
+		r.hear(state(byte(i), 9), Split, 3)
+		events += len(r.last.Events)
+		for _, sender := range []int{2, 3, 4 + int(i)} {
+			r.Offered(sender, state('b', 100+i), roster.Signatures{3: nil})
+		}
+	}
+	r.expect(None, "after a flood")
+	if len(r.witnesses) != 2 || r.witnesses[2].offer != nil || r.witnesses[3].offer.instance != 100 || events > 0 {
+		t.Errorf("it keeps %d witnesses and the offer of instance %d, and has logged %d more times", len(r.witnesses), r.witnesses[3].offer.instance, events)
+	}
+}
+
 func TestFormerMembersAreNoWitnesses(t *testing.T) {
 	r := newRig(t, 1, 2, 3)
 	r.take(state('a', 10))
@@ -211,6 +229,18 @@ func TestEqualCampsBlameNeither(t *testing.T) {
 	}
 }
 
+func TestADifferenceThatPassesIsNoSecondCamp(t *testing.T) {
+	r := newRig(t, 1, 2, 3, 4)
+	r.take(state('a', 10))
+	r.hear(state('b', 10), None, 2, 3, 4)
+	r.offer(3, state('b', 10), 3, 4)
+	r.take(state('c', 20))
+	r.hear(state('c', 20), None, 2)
+	r.expect(Diverged, "when the first peer agrees again")
+	r.hear(state('c', 20), None, 3)
+	r.expect(None, "when a quorum does")
+}
+
 func TestALoneMemberIsRight(t *testing.T) {
 	r := newRig(t, 1)
 	r.finding = Finding{Kind: Split, Since: 5}
@@ -234,7 +264,7 @@ func TestTheFileHoldsTheFindingAndTheRequest(t *testing.T) {
 	folder := vfs.NewMem()
 	found := Finding{Kind: Diverged, Since: 7, Size: 1 << 40, Rivals: []int{2, 3}}
 	require.NoError(t, found.Save(folder))
-	require.Value(RequestMend(folder))
+	require.Value(RequestMend(folder, false))
 	content, _, err := twin.Read(folder, File)
 	require.NoError(t, err)
 	found.Mend = true
@@ -247,7 +277,7 @@ func TestTheFileHoldsTheFindingAndTheRequest(t *testing.T) {
 		}
 	}
 	require.NoError(t, Finding{}.Save(folder))
-	if _, err := RequestMend(folder); !errors.Is(err, ErrNoFinding) {
+	if _, err := RequestMend(folder, false); !errors.Is(err, ErrNoFinding) {
 		t.Errorf("a request without a finding gives %v", err)
 	}
 }

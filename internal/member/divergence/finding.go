@@ -51,6 +51,10 @@ type Finding struct {
 // Rivalled reports whether f+1 members have vouched for another state.
 func (f Finding) Rivalled() bool { return len(f.Rivals) > 0 }
 
+// SelfVouched reports whether f+1 members have vouched for this member's state as well.
+// Its stored vouchers then do not show where the two states parted.
+func (f Finding) SelfVouched() bool { return f.Kind == Split && f.Rivalled() }
+
 // Wrong reports whether the state is known to be the wrong one, or has been given up.
 // The member then vouches for no snapshot, and gives out no result.
 //
@@ -63,18 +67,19 @@ func (f Finding) String() string {
 	const notDeterministic = "the application is not deterministic, or the members run different versions of it: "
 	switch {
 	case f.Mend:
-		return "its state is being mended: it waits for a snapshot that enough other members have signed"
+		return "its state is being mended: it waits for a snapshot that the others agree on; " +
+			"start them all, or else stop it and run `pawl mend --replay`"
 	case f.Kind == Diverged:
 		return fmt.Sprintf("this member's state has diverged: %s signed another at %d entries; "+
 			"stop it, give it the same application as theirs, run `pawl mend`, and start it", naming(f.Rivals), f.Size)
-	case f.Kind == Split && f.Rivalled():
+	case f.SelfVouched():
 		return fmt.Sprintf(notDeterministic+"%s signed another state at %d entries, and as many share this one; "+
 			"correct it, and run `pawl mend` on one side only", naming(f.Rivals), f.Size)
 	case f.Kind == Split:
 		return fmt.Sprintf(notDeterministic+"no majority has one state at %d entries; correct it, and run `pawl mend` on each member in turn", f.Size)
 	case f.Kind == Outvoted:
 		return fmt.Sprintf("this member's state at %d entries is not that of the others, who have not been seen to agree: "+
-			"either it has diverged, or the application is not deterministic", f.Size)
+			"either it has diverged, or the application is not deterministic; start and upgrade all members to learn which", f.Size)
 	}
 	return ""
 }
@@ -136,12 +141,18 @@ func Decode(content []byte) (f Finding, err error) {
 	return f, nil
 }
 
-// ErrNoFinding is RequestMend's error for a member that has nothing to mend.
-var ErrNoFinding = errors.New("this member has not found its state to differ from the others'")
+// RequestMend's errors.
+var (
+	ErrNoFinding   = errors.New("this member has not found its state to differ from the others'")
+	ErrSelfVouched = errors.New("this member's own state has enough signatures too, so it cannot tell how far to go back")
+)
 
 // RequestMend has a stopped member replace its state at its next start. That happens once:
 // if the application is still wrong, the member diverges again, and says so again.
-func RequestMend(folder vfs.FS) (f Finding, err error) {
+//
+// It takes the snapshot of its rivals, if it has any. With replay it forgets them, and goes
+// back to the last own snapshot that was vouched for.
+func RequestMend(folder vfs.FS, replay bool) (f Finding, err error) {
 	lock, err := folder.Lock()
 	if err != nil {
 		return f, err
@@ -157,6 +168,11 @@ func RequestMend(folder vfs.FS) (f Finding, err error) {
 	}
 	if f.Kind == None {
 		return f, ErrNoFinding
+	}
+	if replay && f.SelfVouched() {
+		return f, ErrSelfVouched
+	} else if replay {
+		f.Rivals = nil
 	}
 	f.Mend = true
 	return f, f.Save(folder)

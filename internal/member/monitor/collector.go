@@ -7,12 +7,13 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/pawl-bft/pawl/internal/member/divergence"
 	"github.com/pawl-bft/pawl/internal/member/serve"
 )
 
 // states lists every state, so that each has a series before it first occurs.
 var states = []serve.State{
-	serve.Ordering, serve.CatchingUp, serve.WaitingForMembers, serve.WaitingForWormhole, serve.WaitingForDisk, "removed",
+	serve.Ordering, serve.CatchingUp, serve.WaitingForMembers, serve.WaitingForWormhole, serve.WaitingForDisk, serve.Diverged, "removed",
 }
 
 // collector turns one sample into metrics at each scrape.
@@ -31,6 +32,10 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	}).gauge("pawl_info", "Always 1. The labels describe the member.", 1)
 	for _, state := range states {
 		all.with(prometheus.Labels{"state": string(state)}).gauge("pawl_state", "1 for the state that the member is in.", oneIf(s.State == state))
+	}
+	for _, kind := range []divergence.Kind{divergence.Outvoted, divergence.Split, divergence.Diverged} {
+		all.with(prometheus.Labels{"finding": kind.String()}).
+			gauge("pawl_state_finding", "1 for what the member has found out about its application's state.", oneIf(s.Finding.Kind == kind))
 	}
 	for _, name := range s.Features {
 		all.with(prometheus.Labels{"feature": name}).gauge("pawl_feature", "1 if a feature that the member supports is on.", oneIf(s.FeaturesOn.Has(name)))
@@ -60,6 +65,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 			continue
 		}
 		peer.gauge("pawl_peer_suspected", "1 if the peer's part in consensus is overdue.", oneIf(slices.Contains(s.Suspected, member)))
+		peer.gauge("pawl_peer_state_differs", "1 if the peer's application has another state.", oneIf(slices.Contains(s.Differing, member)))
 		if lag, known := s.lag(member); known {
 			peer.gauge("pawl_peer_lag_instances", "How far a linked peer is behind this member, by its own word.", float64(lag))
 		}

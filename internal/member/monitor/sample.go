@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/pawl-bft/pawl/consensus"
+	"github.com/pawl-bft/pawl/internal/member/divergence"
 	"github.com/pawl-bft/pawl/internal/member/serve"
 	"github.com/pawl-bft/pawl/internal/p2p"
 )
@@ -53,13 +54,22 @@ func (s *Sample) behind() uint64 {
 	return reports[i] - min(reports[i], s.Instance)
 }
 
+// diverged reports whether this member takes that one's state for wrong. One that doubts
+// its own state blames no other.
+func (s *Sample) diverged(member int) bool {
+	if member == s.Member {
+		return s.Finding.Wrong()
+	}
+	return s.Finding.Kind == divergence.None && slices.Contains(s.Differing, member)
+}
+
 // spare returns how many more members may fail, as far as this one can see. It
 // is negative if too few are left.
 func (s *Sample) spare() int {
 	sound := 0
 	for _, m := range s.Members {
 		present := slices.Contains(s.Linked, m) || m == s.Member
-		if present && !slices.Contains(s.Suspected, m) && !slices.Contains(s.Convicted, m) {
+		if present && !slices.Contains(s.Suspected, m) && !slices.Contains(s.Convicted, m) && !s.diverged(m) {
 			sound++
 		}
 	}

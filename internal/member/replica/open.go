@@ -68,8 +68,12 @@ func (r *Replica) recover(report store.Report) (err error) {
 	if report.Stranded {
 		snapshot = nil
 	}
-	if err := r.restore(snapshot); err != nil {
-		return fmt.Errorf("restore the latest snapshot: %w", err)
+	r.divergence, err = newComparer(r, snapshot)
+	if err != nil {
+		return err
+	}
+	if err := r.divergence.restore(snapshot); err != nil {
+		return err
 	}
 	if err := r.mendFiles(report); err != nil {
 		return err

@@ -33,6 +33,7 @@ func (r *Replica) Receive(from int, m Message) {
 		r.mend(m.unverified())
 	case *wire.MemberMessage_SnapshotOffer:
 		r.transfer.offered(from, kind.SnapshotOffer, m.body)
+		r.divergence.offered(from, kind.SnapshotOffer, m.body)
 	case *wire.MemberMessage_Chunk:
 		r.transfer.received(from, kind.Chunk, m.body)
 	case *wire.MemberMessage_Pull:

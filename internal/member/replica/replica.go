@@ -71,6 +71,7 @@ type Replica struct {
 	rejoin      *restart.Rejoin
 	checkpoints *cosign.Machine
 	vouching    *vouching.Machine
+	divergence  *comparer
 	transfer    *fetcher
 	mending     *mending.Machine
 	barrier     *barrier.Machine
@@ -126,6 +127,7 @@ func (r *Replica) Step(now time.Time) (Effects, error) {
 	r.stepCheckpoints()
 	r.out.Agreed = r.agreements.durable(r.disk.durable)
 	r.stepHandover()
+	r.divergence.step()
 	r.stepPruning()
 	r.transfer.step()
 	r.stepReport()

@@ -31,6 +31,7 @@ func (r *Replica) Disconnected(member int) {
 	r.checkpoints.Lost(member)
 	r.restart.Lost(member)
 	r.transfer.Lost(member)
+	r.divergence.Lost(member)
 }
 
 func (r *Replica) stepReport() {
@@ -49,6 +50,7 @@ func (r *Replica) stepReport() {
 		Roster:      r.records.Chain.Latest().Version,
 		Checkpoint:  r.checkpoints.Latest(),
 		Snapshots:   r.vouching.Own(),
+		Finding:     wire.Report_Finding(r.Finding().Kind),
 		Handover:    r.records.ownSignature(),
 		DiskFull:    r.disk.full,
 		Blackout:    r.restart.Report(r.restartView()),

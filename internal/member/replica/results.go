@@ -15,11 +15,15 @@ import (
 var (
 	ErrResultGone     = errors.New("the result is no longer held")
 	ErrResultTooLarge = errors.New("the result is too large")
+	ErrDiverged       = errors.New("this member's state has diverged, so it gives no results: see `pawl status`")
 )
 
 // Result returns the result of the command or change at index, which must have
 // been applied, if it was that session's message of that sequence.
 func (r *Replica) Result(session atomicbcast.Session, sequence, index uint64) ([]byte, error) {
+	if r.Finding().Wrong() {
+		return nil, ErrDiverged
+	}
 	i, ok := slices.BinarySearchFunc(r.results.kept, index, func(e result, index uint64) int { return cmp.Compare(e.index, index) })
 	if !ok {
 		return nil, ErrResultGone

@@ -21,6 +21,8 @@ import (
 // replica's state with the features.
 const plainSnapshot, snapshotWithFeatures = 1, 2
 
+var errStateRefused = errors.New("the application refuses its state")
+
 // schedule has all members take snapshots at the same instances, so that they can
 // vouch for each other's.
 type schedule struct {
@@ -50,6 +52,7 @@ func (r *Replica) takeSnapshot() {
 		return
 	}
 	r.schedule = schedule{length: manifest.Length, unlisted: r.epochs.Epoch() + 1}
+	r.divergence.Took(manifest)
 	// Replay will start from here, so the waste so far must be on disk first.
 	if debts := r.intake.accounts.Save(); debts != nil {
 		r.later(job{run: func() error { return twin.Write(r.folder, waste.File, debts) }})
@@ -164,7 +167,7 @@ func (r *Replica) readSnapshot(manifest *store.Manifest, cfg epoch.Config) (core
 		return nil, err
 	}
 	if err := r.cfg.Application.Restore(body); err != nil {
-		return nil, fmt.Errorf("the application refuses its state: %w", err)
+		return nil, fmt.Errorf("%w: %w", errStateRefused, err)
 	}
 	return core, adoptFeatures(r.cfg, r.epochs.Features())
 }

@@ -7,6 +7,7 @@ import (
 	"github.com/pawl-bft/pawl/internal/cluster/feature"
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
 	"github.com/pawl-bft/pawl/internal/format/limit"
+	"github.com/pawl-bft/pawl/internal/member/divergence"
 	"github.com/pawl-bft/pawl/internal/member/peers"
 	"github.com/pawl-bft/pawl/internal/member/restart"
 	"github.com/pawl-bft/pawl/internal/member/signing"
@@ -23,6 +24,8 @@ const (
 	WaitingForMembers
 	WaitingForWormhole
 	Removed
+	// Diverged still orders, but counts as one of the f faulty members.
+	Diverged
 )
 
 // Status is a member's account of itself. It names members, not streams.
@@ -45,6 +48,11 @@ type Status struct {
 
 	// Features holds those that are on.
 	Features feature.Set
+
+	// Finding is what it has found out about its state. Differing lists the linked
+	// members that have another.
+	Finding   divergence.Finding
+	Differing []int
 
 	Linked, Suspected, Convicted []int
 	// Peers holds each linked member's last decided instance, by its own word.
@@ -85,6 +93,7 @@ func (r *Replica) Status() Status {
 		Peers: map[int]uint64{}, Queued: core.Queued, Unordered: core.Unordered, Holes: r.mending.Holes(),
 	}
 	s.Features = r.epochs.Features()
+	s.Finding, s.Differing = r.Finding(), r.divergence.Differing(r.peers)
 	s.State, s.Reason = r.state(view)
 	if (ownStream{r}).state() == signing.Gap {
 		s.Gap = new(r.signing.Mark())
@@ -132,6 +141,8 @@ func (r *Replica) state(view restart.View) (State, string) {
 		return WaitingForWormhole, r.signing.GapReason()
 	case signer == signing.Asking || signer == signing.Comparing:
 		return CatchingUp, "it is comparing its own stream with its wormhole and the other members"
+	case r.Finding().Wrong():
+		return Diverged, r.Finding().String()
 	}
 	return Ordering, ""
 }

@@ -30,7 +30,19 @@ func newFetcher(r *Replica, report store.Report) *fetcher {
 
 func (f *fetcher) view() transfer.View {
 	latest := f.r.records.Chain.Latest()
-	return transfer.View{Decided: f.r.core.Decided(), Advanced: f.r.advanced, Members: len(latest.Members), Vouchers: latest.Vouchers(), Peers: f.r.peers}
+	v := transfer.View{Decided: f.r.core.Decided(), Advanced: f.r.advanced, Members: len(latest.Members), Vouchers: latest.Vouchers(), Peers: f.r.peers}
+	if f.mending() {
+		v.Mending, v.Base = true, f.r.store.Base().Instance
+	}
+	return v
+}
+
+// mending reports whether a peer's snapshot is to replace a state that the member has.
+func (f *fetcher) mending() bool { return f.r.Finding().Mend && !f.Stranded() }
+
+// snapshotPull asks a peer for its newest snapshot that f+1 members have signed.
+func snapshotPull() wire.Envelope {
+	return seal(&wire.MemberMessage{Kind: &wire.MemberMessage_SnapshotPull{SnapshotPull: &wire.SnapshotPull{}}}, nil)
 }
 
 func (f *fetcher) step() {
@@ -38,10 +50,14 @@ func (f *fetcher) step() {
 	e := f.Step(r.now, f.view())
 	r.out.Merge(e.Out)
 	if e.Ask {
-		r.broadcast(seal(&wire.MemberMessage{Kind: &wire.MemberMessage_SnapshotPull{SnapshotPull: &wire.SnapshotPull{}}}, nil))
+		r.broadcast(snapshotPull())
 	}
 	if e.Begin != nil {
-		incoming, err := r.store.BeginTransfer(e.Begin.Manifest)
+		begin := r.store.BeginTransfer
+		if f.mending() {
+			begin = r.store.BeginGraft
+		}
+		incoming, err := begin(e.Begin.Manifest)
 		if err != nil {
 			r.fail(err)
 			return
@@ -60,8 +76,22 @@ func (f *fetcher) step() {
 	}
 }
 
+// install puts the snapshot in place, which settles any finding about the state before it.
 func (f *fetcher) install() error {
+	if err := f.store(); err != nil {
+		return err
+	}
+	if f.r.Finding().Wrong() {
+		f.r.out.Note(step.Warning, "this member's state is mended: it goes on from the others' snapshot at index %d", f.Chosen().Manifest.Size)
+	}
+	return f.r.divergence.forget()
+}
+
+func (f *fetcher) store() error {
 	chosen := f.Chosen()
+	if f.mending() && chosen.Manifest.Instance <= f.r.core.Decided() {
+		return f.incoming.Graft(chosen.Vouchers)
+	}
 	if err := f.r.store.SetVouchers(chosen.Manifest.Instance, chosen.Vouchers); err != nil {
 		return err
 	}
@@ -74,12 +104,18 @@ func (f *fetcher) offered(peer int, offer *wire.SnapshotOffer, manifest []byte) 
 	}
 }
 
-// check returns nil unless f+1 members have vouched for the manifest.
-func (f *fetcher) check(vouchers, manifest []byte) *transfer.Offer {
+func parseOffer(vouchers, manifest []byte) (m store.Manifest, signatures roster.Signatures, ok bool) {
 	m, err := store.ParseManifest(manifest)
 	reader := codec.NewReader(vouchers)
-	signatures := roster.DecodeSignatures(reader)
-	if err != nil || reader.Close() != nil {
+	signatures = roster.DecodeSignatures(reader)
+	return m, signatures, err == nil && reader.Close() == nil
+}
+
+// check returns nil unless f+1 members have vouched for the manifest. Where two states
+// each have f+1, it also passes over the one that this member is to give up.
+func (f *fetcher) check(vouchers, manifest []byte) *transfer.Offer {
+	m, signatures, ok := parseOffer(vouchers, manifest)
+	if !ok || f.r.divergence.Owns(m) {
 		return nil
 	}
 	signers := f.r.records.Chain.At(m.Size + 1)

@@ -10,6 +10,7 @@ import (
 	"github.com/pawl-bft/pawl/internal/cluster/feature"
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
 	"github.com/pawl-bft/pawl/internal/format/ledger"
+	"github.com/pawl-bft/pawl/internal/member/divergence"
 	"github.com/pawl-bft/pawl/wormhole"
 )
 
@@ -106,6 +107,7 @@ const (
 	WaitingForMembers  State = "waiting for members"
 	WaitingForWormhole State = "waiting for its wormhole"
 	WaitingForDisk     State = "waiting for its disk"
+	Diverged           State = "diverged"
 )
 
 // Status is a member's account of itself. The server adds the log's size, its
@@ -133,4 +135,8 @@ type Status struct {
 	Halted bool
 	// Features holds what its program supports, and FeaturesOn what is on in its state.
 	Features, FeaturesOn feature.Set
+	// Finding is what it has found out about its application's state. Differing lists the
+	// linked members that have another.
+	Finding   divergence.Finding
+	Differing []int
 }

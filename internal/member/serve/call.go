@@ -104,6 +104,10 @@ func (s *Server) status(ctx context.Context, c *caller) error {
 		Halted:       status.Halted,
 		Features:     status.Features,
 		FeaturesOn:   status.FeaturesOn,
+
+		Finding:       status.Finding.Kind.String(),
+		FindingDetail: status.Finding.String(),
+		Differing:     numbers(status.Differing),
 	}}}, nil)
 }
 

@@ -75,6 +75,8 @@ func (r *run) planFaults() {
 		r.leaveBehind(sim.Pick(r.World, correct...))
 	}
 	switch {
+	case r.Adversary == wrongApplication:
+		r.planQuirks()
 	case r.plot != nil && r.plot.stall == hideForNewcomer:
 		r.admin.addsAfterRestart = true
 	case r.Chance(0.2) || r.Adversary == falseSupport:

@@ -31,6 +31,7 @@ type host struct {
 	replacesLiar bool
 	// outdated is set while it runs the old build of the application.
 	outdated bool
+	quirk    quirk
 	// astray is the restart that has abandoned a decision in its folder, if any.
 	astray *restart
 
@@ -67,7 +68,7 @@ func (h *host) start() {
 	}
 	life := h.life
 	h.trouble.down = false
-	cfg := h.config()
+	cfg := h.quirk.given(h.config())
 	cfg.Store.Rebuild = h.trouble.rebuild
 	opened, err := replica.Open(h.folder, cfg, h.clock())
 	switch {
@@ -80,6 +81,7 @@ func (h *host) start() {
 		if h.trouble.rotten {
 			h.later(h.Between(0, timeout), func() { _ = h.scrub() })
 		}
+		h.quirk.started(h)
 		h.oracle.recovered(h)
 		h.step()
 	}
@@ -102,6 +104,9 @@ func (h *host) stopped(err error) {
 	case errors.Is(err, replica.ErrReopen):
 		h.Count("transfer: installed")
 		h.oracle.waste.fresh++
+		pause = 0
+	case errors.Is(err, replica.ErrRewound):
+		h.Count("state: rewound")
 		pause = 0
 	case errors.Is(err, store.ErrNoSpace):
 		h.Count("disk: full")
@@ -243,5 +248,6 @@ func (h *host) sign(s signing.Request, began time.Time) {
 
 func (h *host) signStatement(statement []byte) []byte {
 	h.oracle.signed(h, statement)
+	h.oracle.checkVouching(h, statement)
 	return signer(h.key)(statement)
 }

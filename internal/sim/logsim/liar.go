@@ -37,7 +37,8 @@ func adversaries() []string {
 	for _, e := range edits {
 		names = append(names, e.name)
 	}
-	return append(names, hiddenFrame, recertify, falseHoldings, falseChunks, falseReplies, garbage, falseSupport, falseRestart, withheldSignatures, waste, random)
+	return append(names, hiddenFrame, recertify, falseHoldings, falseChunks, falseReplies, garbage, falseSupport,
+		falseManifests, wrongApplication, falseRestart, withheldSignatures, waste, random)
 }
 
 // liar runs a true replica, which keeps it up to date and tells it what a correct

@@ -81,7 +81,7 @@ func (o *oracle) audit(h *host, size uint64) {
 		if !bytes.Equal(b.Bytes(), encoded) {
 			o.Fail("AB4", "member %d has another batch at index %d than others", h.number, index)
 		}
-		if b.Kind != atomicbcast.Plain {
+		if b.Kind != atomicbcast.Plain && !h.quirk.tainted {
 			if result, err := h.replica.Result(b.Session, b.Sequence, index); err != nil || !bytes.Equal(result, b.result) {
 				o.Fail("equal results", "member %d has the result %q at index %d, not %q: %v", h.number, result, index, b.result, err)
 			}

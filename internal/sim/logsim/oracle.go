@@ -73,6 +73,7 @@ func (o *oracle) stepped(h *host, e replica.Effects) {
 	for _, event := range e.Events {
 		o.noticed(h, event)
 	}
+	o.checkFinding(h)
 	for _, v := range e.Read {
 		o.read(h, v.Frame(), e.Reset)
 		h.read[v.Frame().Sender] = v.Frame().Position
@@ -126,6 +127,7 @@ var notable = [][2]string{
 	{"is convicted", "conviction"},
 	{"false chunk", "transfer: false chunk"},
 	{"fetching their snapshot", "transfer: begun"},
+	{"is to replace this member's", "state: a peer's fetched"},
 	{"let go of a restart", "restart: latch released"},
 	{"has rejoined", "rejoin without a journal"},
 }
@@ -191,7 +193,7 @@ func (o *oracle) decided(h *host, d *atomicbcast.Decision) {
 
 // tended compares the member's new snapshots with the others'.
 func (o *oracle) tended(h *host) {
-	if h.liar != nil || h.astray != nil {
+	if h.liar != nil || h.astray != nil || h.quirk.tainted {
 		return
 	}
 	held := h.replica.Store()

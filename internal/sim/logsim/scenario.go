@@ -13,7 +13,6 @@ import (
 	"time"
 
 	"github.com/pawl-bft/pawl/atomicbcast"
-	"github.com/pawl-bft/pawl/consensus"
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
 	"github.com/pawl-bft/pawl/internal/format/wire"
 	"github.com/pawl-bft/pawl/internal/member/replica"
@@ -67,6 +66,8 @@ type run struct {
 	squander    squander
 	// eagerReads is how many more acknowledgements a reader follows with a barrier.
 	eagerReads int
+	// nondeterministic is set if every member starts with an application of its own.
+	nondeterministic bool
 
 	first *roster.Roster
 	// journals is the share of wormholes that have a journal.
@@ -110,11 +111,7 @@ func play(w *sim.World) {
 	if r.squander == blame {
 		r.window.Weight = 96 << 10 // A smaller one lets too little be wasted at a time.
 	}
-	var liars []int
-	if w.Adversary != blackout {
-		liars = w.Liars(consensus.Faults(w.Nodes))
-	}
-	r.found(liars, r.drawJournals())
+	r.found(r.drawLiars(), r.drawJournals())
 	for i := range 1 + w.Rand.IntN(3) {
 		r.newClient(writerKey(i)).plan()
 	}
@@ -133,6 +130,7 @@ func play(w *sim.World) {
 	}
 	goal := r.oracle.goal()
 	r.await("RB2", func() string { return r.unconverged(goal) })
+	r.await("divergence", r.unmended)
 }
 
 // await runs until nothing is outstanding.

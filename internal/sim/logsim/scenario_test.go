@@ -22,6 +22,14 @@ func TestSweep(t *testing.T) {
 			"admin: add", "admin: remove", "admin: replace", "rejoin without a journal", "restart after a blackout",
 			"admin: waiver", "barrier passed")
 	})
+	// It takes five members to leave room for a liar beside a wrong application.
+	t.Run("applications", func(t *testing.T) {
+		s := Scenario()
+		s.Adversaries, s.Sizes = []string{wrongApplication}, []int{3, 5, 3, 4}
+		simtest.Sweep(t, s, 100,
+			"state: outvoted", "state: split", "state: diverged", "state: a peer's fetched", "state: rewound", "state: mended",
+			"state: mended with the wrong application", "liar: wrong state vouched for")
+	})
 	// The other sweeps each aim at what only one adversary brings about often.
 	for _, aim := range []struct {
 		name, adversary string
@@ -44,6 +52,7 @@ func TestSweep(t *testing.T) {
 		}},
 		{"signatures", withheldSignatures, 100, []string{"liar: signatures withheld", "transfer: link broken", "transfer: installed"}},
 		{"features", falseSupport, 100, []string{"admin: switch", "admin: switch without all", "liar: forged support", "crash: for an upgrade"}},
+		{"manifests", falseManifests, 60, []string{"liar: false manifest signed", "transfer: false manifest"}},
 		{"waste", waste, 40, []string{"liar: padding", "liar: junk", "liar: rival batches", "waste: alarm"}},
 	} {
 		t.Run(aim.name, func(t *testing.T) {

@@ -27,8 +27,9 @@ func (l *liar) tamper(to *host, e wire.Envelope) (wire.Envelope, bool) {
 		return wire.Envelope{Header: l.corrupt(e.Header), Body: l.corrupt(e.Body)}, true
 	}
 	holdings, chunks, replies := l.does(falseHoldings), l.does(falseChunks), l.does(falseReplies)
+	manifests := l.does(falseManifests) || l.Adversary == wrongApplication
 	var m wire.MemberMessage
-	if !(holdings || chunks || replies || l.plotting() || l.withholding != nil) || proto.Unmarshal(e.Header, &m) != nil {
+	if !(holdings || chunks || replies || manifests || l.plotting() || l.withholding != nil) || proto.Unmarshal(e.Header, &m) != nil {
 		return e, true
 	}
 	if l.withholding != nil && !l.withhold(to, &m) {
@@ -48,13 +49,16 @@ func (l *liar) tamper(to *host, e wire.Envelope) (wire.Envelope, bool) {
 		if holdings {
 			l.boast(kind.Report)
 		}
+		if manifests {
+			l.feign(kind.Report)
+		}
 	case *wire.MemberMessage_SnapshotOffer:
 		if l.oldOffer == nil {
 			l.oldOffer = new(e)
 		}
 		if chunks && l.Chance(0.3) {
 			return *l.oldOffer, true
-		} else if chunks {
+		} else if chunks || manifests {
 			e.Body = l.falseManifest(kind.SnapshotOffer, e.Body)
 		}
 	case *wire.MemberMessage_Chunk:

@@ -1,4 +1,4 @@
-# For "promtool test rules": which alerts fire in three situations.
+# For "promtool test rules": which alerts fire in which situation.
 rule_files: [../../../configs/alerts.yaml]
 tests:
   - name: two of three members go away, one after the other
@@ -36,6 +36,30 @@ tests:
         expr: *firing
         exp_samples:
           - {labels: '{alertname="PawlOrderingStalled"}', value: 1}
+
+  - name: a member diverges and is mended, and later no two agree
+    interval: 1m
+    input_series:
+      - {series: 'pawl_state_finding{instance="c",finding="outvoted"}', values: 0x4 1 0x25}
+      - {series: 'pawl_state_finding{instance="c",finding="diverged"}', values: 0x5 1x8 0x15}
+      - {series: 'pawl_state_finding{instance="c",finding="split"}', values: 0x19 1x10}
+      - {series: 'pawl_peer_state_differs{instance="a",peer="3"}', values: 0x4 1x9 0x15}
+    promql_expr_test:
+      - {eval_time: 5m, expr: *firing, exp_samples: []}
+      - eval_time: 6m
+        expr: *firing
+        exp_samples:
+          - {labels: '{alertname="PawlMemberDiverged"}', value: 1}
+      - eval_time: 12m
+        expr: *firing
+        exp_samples:
+          - {labels: '{alertname="PawlMemberDiverged"}', value: 1}
+          - {labels: '{alertname="PawlStatesDiffer"}', value: 1}
+      - {eval_time: 18m, expr: *firing, exp_samples: []}
+      - eval_time: 22m
+        expr: *firing
+        exp_samples:
+          - {labels: '{alertname="PawlApplicationNotDeterministic"}', value: 1}
 
   - name: all else goes wrong
     interval: 1m
