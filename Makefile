@@ -89,7 +89,10 @@ dist:
 
 SOAK_MESSAGES ?= 20000000
 
-.PHONY: chaos soak
+.PHONY: accidents chaos soak
+
+accidents: test-needs
+	PAWL_ACCIDENTS=long go test -count 1 -timeout 30m $(TESTFLAGS) ./test/accidents
 
 chaos: test-needs
 	PAWL_CHAOS=long go test -count 1 -timeout 30m -v $(TESTFLAGS) ./test/chaos

@@ -3,8 +3,11 @@
 package accidents_test
 
 import (
+	"io/fs"
 	"os"
+	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -27,6 +30,16 @@ var displacements = map[string]func(t *testing.T, path string) (putBack func()){
 		harness.Backup(t, path)()
 		return func() {}
 	},
+	"emptied": func(t *testing.T, path string) func() {
+		restore := harness.Backup(t, path)
+		require.NoError(t, filepath.WalkDir(path, func(file string, entry fs.DirEntry, err error) error {
+			if err != nil || entry.IsDir() {
+				return err
+			}
+			return os.Truncate(file, 0)
+		}))
+		return restore
+	},
 	"mounted over": func(t *testing.T, path string) func() { return harness.MountOver(t, path) },
 }
 
@@ -47,28 +60,18 @@ func TestNoWriteIsAcknowledgedIntoADisplacedFile(t *testing.T) {
 	eachDisplacement(t, func(t *testing.T, displace func(*harness.Node) func()) {
 		c := single(t)
 		c.Start()
-		writer := c.Client()
-		_, err := writer.Submit(t.Context(), []byte("before"))
-		require.NoError(t, err)
+		c.Must("submit", "before")
 		displace(c.Node(1))
-
-		acknowledged := make(chan error, 1)
-		go func() {
-			_, err := writer.Submit(t.Context(), []byte("after"))
-			acknowledged <- err
-		}()
-		require.Eventually(t, "the member to stop or answer", func() bool { return !c.Node(1).Running() || len(acknowledged) > 0 })
-		require.NoError(t, writer.Close())
-		if err := <-acknowledged; err == nil {
-			t.Fatal("the member acknowledged a write that no start would find")
-		}
-		c.Node(1).Fail(c.Node(1).Data, "a start would not find what it writes")
+		expectAllToStop(t, c, "start the member again")
 	})
 }
 
 func TestAnIdleMemberStopsWhenDisplacedAndItsAdviceWorks(t *testing.T) {
 	t.Parallel()
 	eachDisplacement(t, func(t *testing.T, displace func(*harness.Node) func()) {
+		if !strings.HasSuffix(t.Name(), "/folder_removed") && !strings.HasSuffix(t.Name(), "/segment_renamed") {
+			onlyInLongForm(t)
+		}
 		c := harness.New(t, harness.Options{Soft: true})
 		// With member 1 down, each acknowledgement takes the victim's vote.
 		victim := c.Node(3)
@@ -95,4 +98,61 @@ func TestAnIdleMemberStopsWhenDisplacedAndItsAdviceWorks(t *testing.T) {
 			t.Errorf("the log is:\n%s", log)
 		}
 	})
+}
+
+// cp writes into the files that are there, so every path still leads where it did.
+func TestNoWriteIsAcknowledgedOnceOldCopiesAreCopiedOverTheFolders(t *testing.T) {
+	t.Parallel()
+	c := harness.New(t, harness.Options{Soft: true})
+	copyOver := func(from, to string) { require.NoError(t, exec.Command("cp", "-a", from+"/.", to).Run()) }
+	c.Start()
+	c.Must("submit", "before the copies")
+	for _, n := range c.Nodes {
+		n.Stop()
+		copyOver(n.Data, n.Data+".old")
+	}
+	c.Start()
+	c.Must("submit", "after the copies")
+	c.Converge()
+	for _, n := range c.Nodes {
+		copyOver(n.Data+".old", n.Data)
+	}
+	expectAllToStop(t, c, "was cut short or copied over")
+}
+
+func TestNoWriteIsAcknowledgedOnceAllFoldersAreDeleted(t *testing.T) {
+	t.Parallel()
+	c := harness.New(t, harness.Options{Soft: true})
+	c.Start()
+	c.Must("submit", "before")
+	c.Converge()
+	for _, n := range c.Nodes {
+		require.NoError(t, os.RemoveAll(n.Data))
+	}
+	expectAllToStop(t, c, "was removed")
+	for _, n := range c.Nodes {
+		if _, err := os.Stat(n.Data); err == nil {
+			t.Errorf("member %d has made its folder again", n.Number)
+		}
+	}
+}
+
+// expectAllToStop submits a message, and requires the members to stop without acknowledging it.
+func expectAllToStop(t *testing.T, c *harness.Cluster, cause string) {
+	t.Helper()
+	writer, answer := c.Client(), make(chan error, 1)
+	go func() {
+		_, err := writer.Submit(t.Context(), []byte("after"))
+		answer <- err
+	}()
+	require.Eventually(t, "the members to stop or answer", func() bool {
+		return !slices.ContainsFunc(c.Nodes, (*harness.Node).Up) || len(answer) > 0
+	})
+	require.NoError(t, writer.Close())
+	if err := <-answer; err == nil {
+		t.Fatal("the members acknowledged a write that no start would find")
+	}
+	for _, n := range c.Nodes {
+		n.Fail(n.Data, cause, "a start would not find what it writes")
+	}
 }

@@ -62,7 +62,7 @@ func makeDir(path string) error {
 // as a volume that was mounted late, that one must be neither read nor changed.
 func (d *dir) inPlace() error {
 	if locked := d.locked.Load(); locked != nil {
-		return locked.check()
+		return locked.check(0)
 	}
 	return nil
 }
@@ -90,7 +90,9 @@ func (d *dir) open(name string, flag int) (File, error) {
 	if err != nil {
 		return nil, errors.Join(err, f.Close())
 	}
-	return osFile{f, place{f.Name(), info}}, nil
+	opened := osFile{File: f, place: place{f.Name(), info}, reached: new(atomic.Int64)}
+	opened.reached.Store(info.Size())
+	return opened, nil
 }
 
 func (d *dir) Rename(from, to string) error {
@@ -176,6 +178,21 @@ func (l dirLock) Close() error {
 type osFile struct {
 	*os.File
 	place place
+	// reached is the file's size, unless something else has changed it.
+	reached *atomic.Int64
+}
+
+func (f osFile) WriteAt(b []byte, offset int64) (int, error) {
+	n, err := f.File.WriteAt(b, offset)
+	if end := offset + int64(n); n > 0 && end > f.reached.Load() {
+		f.reached.Store(end)
+	}
+	return n, err
+}
+
+func (f osFile) Truncate(size int64) error {
+	f.reached.Store(min(size, f.reached.Load()))
+	return f.File.Truncate(size)
 }
 
 func (f osFile) Size() (int64, error) {

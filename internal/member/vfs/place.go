@@ -18,11 +18,12 @@ var ErrDisplaced = errors.New("the member stops, since a start would not find wh
 	"if it is gone for good, start the member on an empty folder while the others are ordering")
 
 // InPlace fails with ErrDisplaced if the path by which a file was opened no longer
-// leads to it. It costs one stat, which walks the whole path, and so also notices what
+// leads to it, or if something else has shortened it, as cp does to a file that it
+// copies over. It costs one stat, which walks the whole path, and so also notices what
 // has become of the folder and its parents. A file in memory is always in place.
 func InPlace(f File) error {
 	if onDisk, ok := f.(osFile); ok {
-		return onDisk.place.check()
+		return onDisk.place.check(onDisk.reached.Load())
 	}
 	return nil
 }
@@ -34,7 +35,7 @@ type place struct {
 	found fs.FileInfo
 }
 
-func (p place) check() error {
+func (p place) check(leastSize int64) error {
 	now, err := os.Stat(p.path)
 	switch {
 	case errors.Is(err, fs.ErrNotExist), errors.Is(err, syscall.ENOTDIR):
@@ -43,6 +44,8 @@ func (p place) check() error {
 		return fmt.Errorf("%s: %w", err.Error(), ErrDisplaced)
 	case !os.SameFile(now, p.found):
 		return fmt.Errorf("%s was replaced or mounted over: %w", p.path, ErrDisplaced)
+	case now.Size() < leastSize:
+		return fmt.Errorf("%s was cut short or copied over: %w", p.path, ErrDisplaced)
 	}
 	return nil
 }

@@ -155,11 +155,11 @@ func (l *Log) write(h header, certificate, payload []byte) error {
 	if len(payload) <= MaxJoined {
 		l.scratch, payload = append(l.scratch, payload...), nil
 	}
-	if _, err := l.active.WriteAt(l.scratch, at.Offset()); err != nil {
+	if err := l.extend(l.scratch, at.Offset()); err != nil {
 		return err
 	}
 	if payload != nil {
-		if _, err := l.active.WriteAt(payload, at.Offset()+int64(len(l.scratch))); err != nil {
+		if err := l.extend(payload, at.Offset()+int64(len(l.scratch))); err != nil {
 			return err
 		}
 	}
@@ -172,6 +172,16 @@ func (l *Log) write(h header, certificate, payload []byte) error {
 		l.ended, l.active = append(l.ended, l.active), nil
 	}
 	return nil
+}
+
+// extend writes at the end of the active segment. If that has been cut short, a write
+// would restore its size and leave a hole, which no later check could see.
+func (l *Log) extend(b []byte, offset int64) error {
+	if err := vfs.InPlace(l.active); err != nil {
+		return err
+	}
+	_, err := l.active.WriteAt(b, offset)
+	return err
 }
 
 // Sync makes durable every record whose append had returned when it was called.
