@@ -85,10 +85,10 @@ func checkFolder(cmd *cobra.Command, path string, owner *folderOwner) error {
 	} else if report.Fresh {
 		return fmt.Errorf("%s holds no data; name the data folder of a node that has run", path)
 	}
-	var b strings.Builder
 	if owner == nil && !report.MetaLost {
-		fmt.Fprintf(&b, "The folder belongs to member %d of cluster %x.\n", report.Member, report.Cluster[:8])
+		cmd.PrintErrf("The folder belongs to member %d of cluster %x.\n", report.Member, report.Cluster[:8])
 	}
+	var b strings.Builder
 	for _, damage := range report.Damage {
 		fmt.Fprintln(&b, printable(damage.Error()))
 	}

@@ -32,6 +32,8 @@ func (f findings) verdict() string {
 	switch {
 	case f.MetaLost:
 		return "the node will not start on it, since only meta says whose it is and where its log starts. " + replace
+	case f.RunsLost && f.Stranded && !f.alone:
+		return "a start may not mend it: the log is pruned, so only a peer's later snapshot would replace its index. " + replace
 	case f.RunsLost:
 		return "a start will not mend it: the log is pruned, so its index cannot be rebuilt, and reads of older entries will fail. " + replace
 	case !f.NeedsPeers():

@@ -52,22 +52,34 @@ func (r *Replica) mendFiles(report store.Report) error {
 			return fmt.Errorf("rebuild the hashes: %w", err)
 		}
 	}
+	return r.mendEvidence()
+}
+
+// mendEvidence rewrites each file of evidence that has lost one of its two copies. The
+// member does not need the evidence, so a file that has lost both is left as it is.
+func (r *Replica) mendEvidence() error {
 	names, err := r.folder.List()
+	if err != nil {
+		return err
+	}
 	for _, name := range names {
-		if err != nil || !strings.HasPrefix(name, evidencePrefix) || twin.Unfinished(name) {
+		if !strings.HasPrefix(name, evidencePrefix) || twin.Unfinished(name) {
 			continue
 		}
-		// The member does not need the evidence, so one that cannot be read is left as it is.
 		_, flaw, _ := twin.Read(r.folder, name)
-		if flaw != nil && !errors.Is(flaw, twin.ErrSingleCopy) {
-			_, err = readSmallFile(r.folder, name, &r.out.Out)
+		if flaw == nil || errors.Is(flaw, twin.ErrSingleCopy) {
+			continue
+		}
+		if _, err := readSmallFile(r.folder, name, &r.out.Out); err != nil {
+			return err
 		}
 	}
-	return err
+	return nil
 }
 
 // readSmallFile returns a file's content, or nil if there is no such file. One that
-// lacks a sound spare copy gets it.
+// lacks a sound spare copy gets it, unless the disk is full: that must not keep a member from
+// serving reads, or from pruning.
 func readSmallFile(folder vfs.FS, name string, out *step.Out) ([]byte, error) {
 	content, flaw, err := twin.Read(folder, name)
 	if err != nil || flaw == nil {
@@ -76,5 +88,9 @@ func readSmallFile(folder vfs.FS, name string, out *step.Out) ([]byte, error) {
 	if !errors.Is(flaw, twin.ErrSingleCopy) {
 		out.Note(step.Warning, "%v; mended from the other", flaw)
 	}
-	return content, twin.Write(folder, name, content)
+	err = twin.Write(folder, name, content)
+	if errors.Is(err, store.ErrNoSpace) {
+		return content, nil
+	}
+	return content, err
 }

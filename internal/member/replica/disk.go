@@ -29,6 +29,8 @@ type disk struct {
 
 	// full is set while the member refuses clients' messages.
 	full bool
+	// rehashDue is set if lost hashes cannot be computed until frames have been mended.
+	rehashDue bool
 }
 
 // job is slow work on the disk that nothing urgent waits for. Jobs run in order.

@@ -5,6 +5,7 @@ import (
 
 	"github.com/pawl-bft/pawl/atomicbcast"
 	"github.com/pawl-bft/pawl/internal/format/wire"
+	"github.com/pawl-bft/pawl/internal/member/mending"
 	"github.com/pawl-bft/pawl/internal/member/step"
 	"github.com/pawl-bft/pawl/internal/member/store"
 	"github.com/pawl-bft/pawl/rbcast"
@@ -29,6 +30,9 @@ func (r *Replica) stepMending() {
 	}
 	e := r.mending.Step(r.now, r.peers)
 	r.out.Merge(e.Out)
+	if r.disk.rehashDue && r.mending.State() == mending.Sound {
+		r.fail(fmt.Errorf("%w: the hashes have waited for damaged frames", ErrRebuild))
+	}
 	if p := e.Pull; p != nil {
 		r.send(p.Peer, pullEnvelope(&wire.Pull{Stream: uint32(p.Stream), Mend: true, First: p.First, Count: uint32(p.Count)}))
 	}

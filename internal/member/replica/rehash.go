@@ -4,7 +4,6 @@ import (
 	"errors"
 
 	"github.com/pawl-bft/pawl/internal/format/ledger"
-	"github.com/pawl-bft/pawl/internal/member/step"
 	"github.com/pawl-bft/pawl/internal/member/store"
 )
 
@@ -13,6 +12,7 @@ const rehashStep = 1 << 14
 
 // rehash computes the stored Merkle nodes again from the entries, up to the snapshot that
 // was restored. It is for a pruned log, whose replay does not reach back to the damage.
+// It stops at a damaged frame, and the replica is opened again once that is mended.
 func (r *Replica) rehash() error {
 	base, err := baseFrontier(r.store)
 	if err != nil {
@@ -28,7 +28,8 @@ func (r *Replica) rehash() error {
 		}
 	}
 	if damage, ok := errors.AsType[*store.DamageError](err); ok {
-		r.out.Note(step.Warning, "%v; once that is mended, start the member again to rebuild its hashes", damage)
+		r.out.Merge(r.mending.Damaged(damage).Out)
+		r.disk.rehashDue = r.mending.Lacks(damage.Stream, damage.Position)
 	} else if err != nil {
 		return err
 	}

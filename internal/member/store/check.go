@@ -49,7 +49,7 @@ func (r *recovery) foresee() error {
 	}
 	rebuild := &recovery{folder: r.folder, found: r.found, options: Options{Rebuild: true}}
 	err := inOrder(rebuild.readMeta, rebuild.chooseSnapshot)
-	r.report.RunsLost, r.report.HashesLost = rebuild.report.RunsLost, rebuild.report.HashesLost
+	r.report.RunsLost, r.report.HashesLost = rebuild.runsLost, rebuild.report.HashesLost
 	return err
 }
 

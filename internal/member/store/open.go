@@ -56,6 +56,8 @@ type recovery struct {
 	bad     []wal.Extent // damage that the replay found
 	// These are set when a file's spare copy had to be used, or the folder is new.
 	rewriteMeta, rewriteInventory bool
+	// runsLost is Report.RunsLost, but for a stranded member too.
+	runsLost bool
 }
 
 func (r *recovery) list() (err error) {

@@ -73,7 +73,7 @@ type Report struct {
 	Stranded bool
 	// RunsLost and HashesLost are set if that index is damaged below Snapshot, in a pruned
 	// log whose replay cannot start early enough. The hashes can be computed again from the
-	// entries, for RewriteHash. The runs cannot.
+	// entries, for RewriteHash. The runs cannot. With Stranded, only Check sets RunsLost.
 	RunsLost, HashesLost bool
 	// TornBytes counts the unsynced bytes dropped from the end of the log.
 	TornBytes int64

@@ -63,8 +63,12 @@ func (r *recovery) chooseSnapshot() error {
 	}
 	r.report.Stranded = best.whole == nil && best.withBody == nil
 	r.from = cmp.Or(best.whole, best.withBody, best.readable, base)
-	if best.whole == nil && best.withBody != nil {
-		r.report.RunsLost, r.report.HashesLost = !best.limits.AllowRuns(r.from.indexes), !best.limits.AllowHashes(r.from.indexes)
+	if best.whole == nil && best.readable != nil {
+		r.runsLost = !best.limits.AllowRuns(r.from.indexes)
+		// A stranded member is opened again once it has a snapshot, which may replace the indexes.
+		if !r.report.Stranded {
+			r.report.RunsLost, r.report.HashesLost = r.runsLost, !best.limits.AllowHashes(r.from.indexes)
+		}
 	}
 	r.store.indexes.Restore(r.from.indexes, base.indexes)
 	if m := r.from.manifest; m != nil {
