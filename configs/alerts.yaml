@@ -96,6 +96,20 @@ groups:
         annotations:
           summary: At today's rate, a TPM chip at {{ $labels.instance }} could wear out within five years.
 
+      - alert: PawlDiskFull
+        expr: pawl_disk_full == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} refuses messages, since its disk is full. Its /readyz says how to make room."
+
+      - alert: PawlDiskFilling
+        expr: predict_linear(pawl_disk_spare_bytes[6h], 86400) < 0 and pawl_disk_full == 0
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: At the rate of the last six hours, the disk of {{ $labels.instance }} is full within a day.
+
       - alert: PawlDiskSlow
         expr: histogram_quantile(0.99, rate(pawl_disk_sync_seconds_bucket[5m])) > 0.25
         for: 10m

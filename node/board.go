@@ -25,6 +25,8 @@ type board struct {
 	coordinator atomic.Int64
 	// diskFull says how to make room, and is nil unless that is needed.
 	diskFull atomic.Pointer[string]
+	// diskSpare is room.Keeper's Spare.
+	diskSpare atomic.Int64
 	// outOfRoom is set while the member cannot write at all.
 	outOfRoom atomic.Bool
 	// horizon is the replica's, or unknownHorizon.

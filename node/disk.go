@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"syscall"
 	"time"
 
 	"github.com/pawl-bft/pawl/internal/member/replica"
@@ -33,12 +34,14 @@ type disk struct {
 	reader *replica.Replica
 	// measure, inspect and retry say when each is next due.
 	measure, inspect, retry time.Time
-	// advised is the retain that was last logged as a way out, or 0.
-	advised uint64
+	// advisedRetain is set if the way out that was last logged is to set retain.
+	advisedRetain bool
 }
 
+// isNoSpace reports a write that failed for want of room, and lost nothing.
 func isNoSpace(err error) bool {
-	return errors.Is(err, store.ErrNoSpace) && !errors.Is(err, store.ErrSyncFailed)
+	full := errors.Is(err, store.ErrNoSpace) || errors.Is(err, syscall.EDQUOT)
+	return full && !errors.Is(err, store.ErrSyncFailed)
 }
 
 // opened returns the replica that holds the folder, for writing or not, or nil.
@@ -59,6 +62,7 @@ func (l *loop) inPlace() error {
 
 // openAtStart opens the replica, or on a full disk at least a reader.
 func (l *loop) openAtStart() error {
+	l.board.diskSpare.Store(l.disk.room.Spare())
 	cause := l.open(false)
 	if !isNoSpace(cause) {
 		return cause
@@ -69,7 +73,8 @@ func (l *loop) openAtStart() error {
 	return fmt.Errorf("%w: free some space on that disk", cause)
 }
 
-// watchDisk comes before each step.
+// watchDisk comes before each step. It tells the replica and the operator whether the disk is
+// full, and fails if the folder is no longer in place.
 func (l *loop) watchDisk(now time.Time) error {
 	d := &l.disk
 	if now.Before(d.measure) {
@@ -77,6 +82,7 @@ func (l *loop) watchDisk(now time.Time) error {
 	}
 	d.measure = now.Add(measureEvery)
 	d.room.Measure()
+	l.board.diskSpare.Store(d.room.Spare())
 	full := d.room.Full() || l.replica == nil
 	if l.replica != nil {
 		l.replica.SetDiskFull(full)
@@ -93,7 +99,8 @@ func (l *loop) watchDisk(now time.Time) error {
 		l.announceFull()
 		return nil
 	}
-	if l.board.diskFull.Swap(nil) != nil {
+	wasFull := l.board.diskFull.Swap(nil) != nil
+	if wasFull {
 		l.logger.Warn("the disk has room again")
 	}
 	err := d.room.Stock()
@@ -105,17 +112,28 @@ func (l *loop) watchDisk(now time.Time) error {
 
 // announceFull puts the way out of a full disk in the status, and in the log if it is news.
 func (l *loop) announceFull() {
-	const mib = 1 << 20
-	lacks := max(l.disk.room.Lacks(), mib)
-	retain := l.retainToFree(lacks)
-	reason := fmt.Sprintf("the disk is full: free %d MiB on it or enlarge it; pruning cannot free that much", (lacks+mib-1)/mib)
-	if retain > 0 {
-		reason = fmt.Sprintf("the disk is full: free %d MiB on it, or start the member with --retain %d or less", (lacks+mib-1)/mib, retain)
-	}
-	if l.board.diskFull.Swap(&reason) == nil || (retain == 0) != (l.disk.advised == 0) {
-		l.disk.advised = retain
+	advice, byRetain := l.adviseOnRoom()
+	reason := "the disk is full: " + advice
+	before := l.board.diskFull.Swap(&reason)
+	if before == nil || byRetain != l.disk.advisedRetain {
+		l.disk.advisedRetain = byRetain
 		l.logger.Error(reason + "; it refuses writes until then, and goes on by itself")
 	}
+}
+
+// adviseOnRoom says how to make room, and whether setting retain is one way.
+func (l *loop) adviseOnRoom() (advice string, byRetain bool) {
+	const mib = 1 << 20
+	lacks := l.disk.room.Lacks()
+	if lacks == 0 {
+		return "it reports free space but refuses writes, so look at its inodes (df -i) and at quotas", false
+	}
+	free := fmt.Sprintf("free %d MiB on it", (lacks+mib-1)/mib)
+	retain := l.retainToFree(lacks)
+	if retain == 0 {
+		return free + " or enlarge it; pruning cannot free that much", false
+	}
+	return fmt.Sprintf("%s, or start the member with --retain %d or less", free, retain), true
 }
 
 // retainToFree returns a value of retain that frees that many bytes, or 0 if none does.
@@ -142,13 +160,15 @@ func (l *loop) retainToFree(bytes int64) uint64 {
 func (l *loop) makeDo(cause error) error {
 	d := &l.disk
 	d.room.Measure()
-	if d.room.Spend() {
+	spent := d.room.Spend()
+	if spent {
 		cause = l.open(false)
 		if !isNoSpace(cause) {
 			return cause
 		}
 	}
-	if !l.board.outOfRoom.Swap(true) {
+	known := l.board.outOfRoom.Swap(true)
+	if !known {
 		l.logger.Error("the disk has no room left: the member only serves reads", "cause", cause)
 	}
 	d.retry = time.Now().Add(inspectEvery)

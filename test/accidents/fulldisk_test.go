@@ -5,6 +5,8 @@ package accidents_test
 import (
 	"errors"
 	"fmt"
+	"io"
+	"net/http"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -13,6 +15,7 @@ import (
 	"testing"
 
 	"github.com/pawl-bft/pawl/client"
+	"github.com/pawl-bft/pawl/internal/cluster/setup"
 	"github.com/pawl-bft/pawl/internal/member/room"
 	"github.com/pawl-bft/pawl/internal/testkit/harness"
 	"github.com/pawl-bft/pawl/internal/testkit/require"
@@ -120,6 +123,20 @@ func (c *cramped) advice(member int) (reason string) {
 	return reason
 }
 
+// metric returns one of member 1's.
+func (c *cramped) metric(name string) float64 {
+	c.t.Helper()
+	// A transport of its own takes no proxy from the environment.
+	web := http.Client{Transport: &http.Transport{DisableKeepAlives: true}}
+	url := fmt.Sprintf("http://127.0.0.1:%d/metrics", c.BasePort+setup.MonitorOffset)
+	response, err := web.Do(require.Value(http.NewRequestWithContext(c.t.Context(), http.MethodGet, url, nil)))
+	require.NoError(c.t, err)
+	defer response.Body.Close()
+	_, rest, _ := strings.Cut(string(require.Value(io.ReadAll(response.Body))), "\n"+name+" ")
+	value, _, _ := strings.Cut(rest, "\n")
+	return require.Value(strconv.ParseFloat(value, 64))
+}
+
 // followRetainAdvice starts each member again with the --retain that it advises, and
 // requires that writes resume and that as many entries are kept.
 func (c *cramped) followRetainAdvice() {
@@ -152,15 +169,24 @@ func (c *cramped) followRetainAdvice() {
 
 func TestDisksThatPawlFills(t *testing.T) {
 	c := newCramped(t, "512KiB", smallDisk, smallDisk, smallDisk)
+	if spare := c.metric("pawl_disk_spare_bytes"); c.metric("pawl_disk_full") != 0 || spare < smallDisk/2 || spare > smallDisk*7/8 {
+		t.Errorf("an empty disk counts as full, or has %v bytes to spare", spare)
+	}
 	c.writeUntilRefused()
+	require.Eventually(t, "the metrics to show a full disk", func() bool {
+		return c.metric("pawl_disk_full") == 1 && c.metric("pawl_disk_spare_bytes") == 0
+	})
 	c.expectReads(0)
 	c.stop()
 	c.Start()
 	c.expectReads(0)
+	// Pruning drops entries for good, so a backup must work before it.
+	c.Must("backup", "--out", filepath.Join(t.TempDir(), "backup"))
 	c.followRetainAdvice()
 }
 
 func TestDisksThatAFloodFills(t *testing.T) {
+	onlyInLongForm(t)
 	c := newCramped(t, "512KiB", smallDisk, smallDisk, smallDisk)
 	line := strings.Repeat("x", 1000) + "\n"
 	flood := c.Command(strings.NewReader(strings.Repeat(line, 2*smallDisk/len(line))), "submit").Fail("disks are full")
@@ -171,6 +197,7 @@ func TestDisksThatAFloodFills(t *testing.T) {
 
 // The member with room must not use up what the others keep for readers.
 func TestDisksThatFillOneAfterAnother(t *testing.T) {
+	onlyInLongForm(t)
 	c := newCramped(t, "512KiB", smallDisk/2, smallDisk, 4*smallDisk)
 	c.writeUntilRefused()
 	if log := c.Node(2).Log(); strings.Contains(log, "no room left") {
@@ -180,6 +207,7 @@ func TestDisksThatFillOneAfterAnother(t *testing.T) {
 }
 
 func TestDisksThatAnotherProgramFills(t *testing.T) {
+	t.Parallel()
 	for name, missing := range map[string][]string{
 		"with a reserve":                 nil,
 		"as the first release left them": {room.File},
@@ -187,6 +215,9 @@ func TestDisksThatAnotherProgramFills(t *testing.T) {
 		"too full to open": {room.File, "closed"},
 	} {
 		t.Run(name, func(t *testing.T) {
+			if len(missing) == 1 {
+				onlyInLongForm(t)
+			}
 			c := newCramped(t, "512KiB", smallDisk, smallDisk, smallDisk)
 			require.NoError(t, c.write(50))
 			c.Converge()
@@ -197,13 +228,19 @@ func TestDisksThatAnotherProgramFills(t *testing.T) {
 				for _, name := range missing {
 					require.NoError(t, os.Remove(filepath.Join(n.Data, name)))
 				}
+				if missing != nil {
+					// A start would give this file a second copy, as it does the first release's.
+					plant(t, n.Data, "waste", noDebts)
+					require.NoError(t, harms["flipped"](filepath.Join(n.Data, "waste")))
+				}
 			}
 			c.fill()
 			c.Start()
 			c.writeUntilRefused()
 			c.expectReads(0)
-			if ranOut := strings.Contains(c.Node(1).Log(), "no room left"); ranOut != (missing != nil) {
-				t.Errorf("whether the member ran out of room: %v", ranOut)
+			ranOut := func() bool { return strings.Contains(c.Node(1).Log(), "no room left") }
+			if missing == nil && ranOut() {
+				t.Error("the member ran out of room in spite of its reserve")
 			}
 			// The other program also takes what the reserve has freed.
 			c.stop()
@@ -211,6 +248,9 @@ func TestDisksThatAnotherProgramFills(t *testing.T) {
 			c.Start()
 			c.expectReads(0)
 			c.followRetainAdvice()
+			if missing != nil && !ranOut() {
+				t.Error("the member never ran out of room, so it did not have to prune without any")
+			}
 		})
 	}
 }
@@ -241,6 +281,21 @@ func TestDisksThatRunOutUnderLoad(t *testing.T) {
 	free()
 	c.Converge()
 	require.NoError(t, c.write(2))
+	c.expectReads(0)
+}
+
+func TestADiskWithoutInodesIsNotAskedForSpace(t *testing.T) {
+	c := newCramped(t, "512KiB", smallDisk)
+	require.NoError(t, c.write(2))
+	free := c.disks[0].UseUpInodes()
+	c.writeUntilRefused()
+	c.Must("receipt", "1")
+	if advice := c.advice(1); !strings.Contains(advice, "inodes") {
+		t.Errorf("the member advises: %s", advice)
+	}
+	free()
+	c.Converge()
+	require.NoError(t, c.write(5))
 	c.expectReads(0)
 }
 

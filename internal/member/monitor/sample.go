@@ -30,6 +30,11 @@ type Sample struct {
 	// member's loop. Damaged counts the runs of frames that wait to be mended.
 	QueuedBytes, UnorderedFrames, Events, Damaged int
 
+	// DiskFull is set while the member refuses messages for want of room. DiskSpare is
+	// how many bytes are left until then, or negative if that is not known.
+	DiskFull  bool
+	DiskSpare int64
+
 	Clients int
 	Load    serve.Load
 

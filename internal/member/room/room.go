@@ -87,6 +87,18 @@ func (k *Keeper) Lacks() int64 {
 	return max(0, k.headroom()+2*k.reserve()-k.space.Free)
 }
 
+// Spare returns how many more bytes may be written before the disk is full, or -1 if its
+// size is not known.
+func (k *Keeper) Spare() int64 {
+	switch {
+	case k.space.Total == 0:
+		return -1
+	case k.full:
+		return 0
+	}
+	return k.space.Free - k.headroom()
+}
+
 // Admits reports whether batches of that many bytes may wait to be ordered. It keeps
 // a burst from running through the headroom of a small disk.
 func (k *Keeper) Admits(waiting int64) bool {

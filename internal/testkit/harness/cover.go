@@ -3,8 +3,10 @@
 package harness
 
 import (
+	"errors"
 	"os"
 	"path/filepath"
+	"strconv"
 	"sync"
 	"syscall"
 	"testing"
@@ -26,4 +28,19 @@ func MountOver(t testing.TB, path string) (unmount func()) {
 	unmount = sync.OnceFunc(func() { require.NoError(t, syscall.Unmount(path, syscall.MNT_DETACH)) })
 	t.Cleanup(unmount)
 	return unmount
+}
+
+// UseUpInodes leaves the disk its free space, but no file to put it in, until free is called.
+func (d *SmallDisk) UseUpInodes() (free func()) {
+	d.t.Helper()
+	tool(d.t, "", "mount", "-o", "remount,nr_inodes=256", d.Dir)
+	crowd := filepath.Join(d.Dir, "crowd")
+	err := os.Mkdir(crowd, 0o700)
+	for i := 0; err == nil; i++ {
+		err = os.WriteFile(filepath.Join(crowd, strconv.Itoa(i)), nil, 0o600)
+	}
+	if !errors.Is(err, syscall.ENOSPC) {
+		d.t.Fatal(err)
+	}
+	return func() { require.NoError(d.t, os.RemoveAll(crowd)) }
 }

@@ -61,6 +61,24 @@ tests:
         exp_samples:
           - {labels: '{alertname="PawlApplicationNotDeterministic"}', value: 1}
 
+  - name: one disk fills in ten hours, and another would take years
+    interval: 1m
+    input_series:
+      - {series: 'pawl_disk_spare_bytes{instance="a"}', values: 600000-1000x600 0x20}
+      - {series: 'pawl_disk_full{instance="a"}', values: 0x600 1x20}
+      - {series: 'pawl_disk_spare_bytes{instance="b"}', values: 1000000000-1000x620}
+      - {series: 'pawl_disk_full{instance="b"}', values: 0x620}
+    promql_expr_test:
+      - {eval_time: 30m, expr: *firing, exp_samples: []}
+      - eval_time: 2h
+        expr: *firing
+        exp_samples:
+          - {labels: '{alertname="PawlDiskFilling"}', value: 1}
+      - eval_time: 610m
+        expr: *firing
+        exp_samples:
+          - {labels: '{alertname="PawlDiskFull"}', value: 1}
+
   - name: all else goes wrong
     interval: 1m
     input_series:
