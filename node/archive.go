@@ -2,7 +2,6 @@ package node
 
 import (
 	"context"
-	"errors"
 
 	"github.com/pawl-bft/pawl/atomicbcast"
 	"github.com/pawl-bft/pawl/internal/member/replica"
@@ -34,8 +33,4 @@ func (b backend) Agreements(ctx context.Context, after atomicbcast.Topic) ([]ato
 		return nil, err
 	}
 	return <-found, nil
-}
-
-func (b backend) Base(int, uint64) ([]byte, error) {
-	return nil, errors.New("this cluster was not restored")
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
 	"github.com/pawl-bft/pawl/internal/cluster/wormholes"
+	"github.com/pawl-bft/pawl/internal/member/base"
 	"github.com/pawl-bft/pawl/internal/member/monitor"
 	"github.com/pawl-bft/pawl/internal/member/replica"
 	"github.com/pawl-bft/pawl/internal/member/step"
@@ -25,6 +26,7 @@ type loop struct {
 	id      identity
 	config  replica.Config
 	folder  vfs.FS
+	base    *base.Base // nil unless the cluster was restored
 	initial []byte
 	logger  *slog.Logger
 	metrics *monitor.Metrics

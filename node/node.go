@@ -22,6 +22,7 @@ import (
 	"github.com/pawl-bft/pawl/internal/cluster/wormholes"
 	"github.com/pawl-bft/pawl/internal/format/edsig"
 	"github.com/pawl-bft/pawl/internal/kv"
+	"github.com/pawl-bft/pawl/internal/member/base"
 	"github.com/pawl-bft/pawl/internal/member/replica"
 	"github.com/pawl-bft/pawl/internal/member/room"
 	"github.com/pawl-bft/pawl/internal/member/serve"
@@ -112,6 +113,8 @@ func Start(ctx context.Context, o Options) (_ *Node, err error) {
 		}
 		opened.add(m.Close)
 	}
+
+	opened.add(l.keepBase())
 
 	running, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	n := &Node{loop: l, cancel: cancel, done: make(chan struct{})}
@@ -237,6 +240,7 @@ func newLoop(id identity, o Options) (*loop, error) {
 	}
 	l := &loop{id: id, folder: folder, initial: initial.Bytes(), logger: cmp.Or(o.Logger, slog.Default()).With("member", id.settings.Member)}
 	l.init()
+	l.base = base.Open(folder, id.cluster.Restored)
 	l.disk.room = room.New(folder)
 	own := id.self(id.cluster.Chain).Wormhole.Identity.Bytes
 	l.config = replica.Config{

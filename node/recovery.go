@@ -58,7 +58,7 @@ func (l *loop) recoverReplica(cfg replica.Config) (*replica.Replica, error) {
 	if err := l.config.Application.Restore(bytes.NewReader(l.initial)); err != nil {
 		return nil, fmt.Errorf("the application refuses its initial state: %w", err)
 	}
-	return replica.Open(l.folder, cfg, time.Now())
+	return replica.OpenWithBase(l.folder, l.base, cfg, time.Now())
 }
 
 // closeReplica releases the folder, whether it is open for writing or only for reading.

@@ -42,6 +42,7 @@ const (
 	Verifying     Work = "entries verified"
 	Copying       Work = "entries copied"
 	FetchingState Work = "bytes of the application's state copied"
+	Searching     Work = "entries searched for switches of features"
 	Preparing     Work = "bytes prepared for the new cluster"
 	Installing    Work = "bytes written to the data folder"
 )

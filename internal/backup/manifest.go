@@ -85,7 +85,7 @@ func (m *manifest) last() *stretch {
 // with the snapshot to start from if it needs one.
 func (m *manifest) restorable() (_ stretch, _ *state, ok bool) {
 	for _, s := range slices.Backward(m.stretches) {
-		if m.state != nil && s.Holds(m.state.Size) {
+		if m.state != nil && m.state.Size > 0 && s.Holds(m.state.Size) {
 			return s, m.state, true
 		}
 		if s.Start.Size == 0 {

@@ -221,7 +221,7 @@ func verifyBackup(cmd *cobra.Command, flag clusterFlag, path string) error {
 	return nil
 }
 
-var errUnfinished = errors.New("it is unfinished; run \"pawl backup\" again")
+var errUnfinished = fmt.Errorf(`%w; run "pawl backup" again`, backup.ErrUnfinished)
 
 // printBackup is "pawl log" for a backup.
 func printBackup(cmd *cobra.Command, flag clusterFlag, path string, from uint64, json bool) error {

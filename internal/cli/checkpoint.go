@@ -10,7 +10,7 @@ import (
 
 func newCheckpointCommand() *cobra.Command {
 	var f clientFlags
-	var since string
+	var since sinceFlags
 	cmd := &cobra.Command{
 		Use:   "checkpoint",
 		Short: "Print the newest checkpoint, or the proof that it extends an older one",
@@ -19,7 +19,7 @@ func newCheckpointCommand() *cobra.Command {
   pawl verify --since monday tuesday`,
 		Args: arguments(),
 		RunE: f.with(func(cmd *cobra.Command, c *client.Client, _ []string) error {
-			text, err := newestCheckpoint(cmd, c, since)
+			text, err := newestCheckpoint(cmd, c, f.cluster, since)
 			if err != nil {
 				return err
 			}
@@ -28,17 +28,21 @@ func newCheckpointCommand() *cobra.Command {
 		}),
 	}
 	f.register(cmd)
-	cmd.Flags().StringVar(&since, "since", "", "print a consistency proof from the checkpoint, receipt or proof in this `file`")
+	since.register(cmd, "print a consistency proof from the checkpoint, receipt or proof in this `file`")
 	return cmd
 }
 
-func newestCheckpoint(cmd *cobra.Command, c *client.Client, since string) ([]byte, error) {
-	if since != "" {
-		older, err := readCheckpoint(cmd, c.Verifier(), since)
+func newestCheckpoint(cmd *cobra.Command, c *client.Client, file clusterFlag, since sinceFlags) ([]byte, error) {
+	if err := since.check(); err != nil {
+		return nil, err
+	}
+	if since.file != "" {
+		older, err := since.read(cmd, c.Verifier())
 		if err != nil {
 			return nil, err
 		}
-		return c.ConsistencyProof(cmd.Context(), older)
+		proof, err := c.ConsistencyProof(cmd.Context(), older)
+		return proof, since.explain(err, file, older)
 	}
 	newest, err := c.Checkpoint(cmd.Context())
 	if err == nil && newest.Size == 0 {

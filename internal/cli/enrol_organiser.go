@@ -108,6 +108,7 @@ type assembleFlags struct {
 	writers, readers, admins []string
 	threshold                int
 	features                 []string
+	restore                  restoreFlag
 }
 
 func newEnrolAssembleCommand() *cobra.Command {
@@ -126,6 +127,12 @@ wormhole that signs twice can split the log.`,
 			if err != nil {
 				return usageError{err}
 			}
+			old, err := f.restore.open(cmd, f.features)
+			if err != nil {
+				return err
+			}
+			defer old.close()
+			description.Restored = old.from()
 			c, err := f.assemble(cmd, description, args)
 			if err != nil {
 				return err
@@ -135,6 +142,7 @@ wormhole that signs twice can split the log.`,
 			} else if err != nil {
 				return err
 			}
+			old.describe(cmd)
 			cmd.PrintErrf("Made cluster %x of %s, which tolerates %d faulty.\n", c.ID[:8], count(len(c.Members), "member"), c.F())
 			for _, m := range c.Members {
 				attested := map[bool]string{true: "attested", false: "NOT attested"}[m.Wormhole.Attested]
@@ -142,6 +150,9 @@ wormhole that signs twice can split the log.`,
 				cmd.PrintErrf("  %d  %s  %s, %s, %s a journal\n", m.Number, m.PeerID, m.Wormhole.Identity.Kind, attested, journal)
 			}
 			cmd.PrintErrf("Copy %s to each host, as %s beside its %s.\n", shellWord(f.out), enrol.ClusterFile, enrol.NodeFile)
+			if old != nil {
+				cmd.PrintErrf("Copy the backup, as it is now, to at least one host, and run there: pawl restore --config %s BACKUP\n", enrol.NodeFile)
+			}
 			return nil
 		},
 	}
@@ -155,6 +166,7 @@ wormhole that signs twice can split the log.`,
 	flags.IntVar(&f.threshold, "threshold", 0, "`number` of admins who must sign a change (default a majority)")
 	flags.StringVar(&f.snapshotInterval, "snapshot-interval", config.FormatSize(cluster.DefaultSnapshotInterval), "`size` ordered between two snapshots")
 	registerFounding(cmd, &f.features)
+	f.restore.register(cmd)
 	return cmd
 }
 

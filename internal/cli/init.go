@@ -20,6 +20,7 @@ type initFlags struct {
 	writers, readers []string
 	journal          string
 	snapshotInterval string
+	restore          restoreFlag
 }
 
 func newInitCommand() *cobra.Command {
@@ -30,20 +31,14 @@ func newInitCommand() *cobra.Command {
 		Long: `Make the keys, wormholes and files of a new cluster, in a new or empty folder.
 
 Only the client key that init makes may write and read, unless --writers and
---readers say otherwise. "pawl member clients" changes both lists later.`,
+--readers say otherwise. "pawl member clients" changes both lists later.
+
+With --restore the log begins with that of a backup, and so does the application's
+state. It is still a new cluster, with its own id and keys.`,
 		Example: `  pawl init --dir my-cluster
   pawl init --dir my-cluster --tpm unix:/run/a.sock,unix:/run/b.sock,unix:/run/c.sock`,
 		Args: arguments(),
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			if err := f.parse(cmd); err != nil {
-				return usageError{err}
-			}
-			layout, err := setup.Init(cmd.Context(), f.options)
-			if err != nil {
-				return err
-			}
-			return describeCluster(cmd, layout)
-		},
+		RunE: f.run,
 	}
 	flags := cmd.Flags()
 	flags.StringVar(&f.options.Dir, "dir", "", "the `folder` to make")
@@ -59,7 +54,36 @@ Only the client key that init makes may write and read, unless --writers and
 	flags.Uint64Var(&f.options.Retain, "retain", 0, "`count` of newest messages that each member keeps (default all)")
 	flags.StringVar(&f.snapshotInterval, "snapshot-interval", config.FormatSize(cluster.DefaultSnapshotInterval), "`size` ordered between two snapshots")
 	registerFounding(cmd, &f.options.Features)
+	f.restore.register(cmd)
 	return cmd
+}
+
+func (f *initFlags) run(cmd *cobra.Command, _ []string) error {
+	if err := f.parse(cmd); err != nil {
+		return usageError{err}
+	}
+	old, err := f.restore.open(cmd, f.options.Features)
+	if err != nil {
+		return err
+	}
+	defer old.close()
+	f.options.Restored = old.from()
+	layout, err := setup.Init(cmd.Context(), f.options)
+	if err != nil {
+		return err
+	}
+	c, err := wormholes.LoadCluster(layout.ClusterFile())
+	if err != nil {
+		return err
+	}
+	old.describe(cmd)
+	for _, m := range c.Members {
+		if err := old.install(cmd, layout, m.Number); err != nil {
+			return err
+		}
+	}
+	describeCluster(cmd, c, layout)
+	return nil
 }
 
 func (f *initFlags) parse(cmd *cobra.Command) (err error) {
@@ -106,11 +130,7 @@ func parseAccess(ids []string) (cluster.Access, error) {
 	return cluster.Only(keys...), nil
 }
 
-func describeCluster(cmd *cobra.Command, layout setup.Layout) error {
-	c, err := wormholes.LoadCluster(layout.ClusterFile())
-	if err != nil {
-		return err
-	}
+func describeCluster(cmd *cobra.Command, c *cluster.Cluster, layout setup.Layout) {
 	cmd.PrintErrf("Made a cluster of %s, which tolerates %d faulty.\n", count(len(c.Members), "member"), c.F())
 	if slices.ContainsFunc(c.Members, func(m cluster.Member) bool { return m.Wormhole.Identity.Kind == wormholeid.Soft }) {
 		cmd.PrintErrln("Soft wormholes are for development: a member's host can make one lie. Use --tpm for real work.")
@@ -120,5 +140,4 @@ func describeCluster(cmd *cobra.Command, layout setup.Layout) error {
 		cmd.PrintErrln("  pawl run --config", shellWord(layout.NodeFile(m.Number)))
 	}
 	cmd.PrintErrf("Then submit a message:\n  pawl submit --cluster %s hello\n", shellWord(layout.ClusterFile()))
-	return nil
 }

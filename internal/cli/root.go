@@ -40,6 +40,7 @@ func commands() []*cobra.Command {
 		newLogCommand(),
 		newMemberCommand(),
 		newReceiptCommand(),
+		newRestoreCommand(),
 		newRunCommand(),
 		newStatusCommand(),
 		newSubmitCommand(),

@@ -14,7 +14,7 @@ import (
 
 type verifyFlags struct {
 	cluster          clusterFlag
-	since            string
+	since            sinceFlags
 	checkpoint, json bool
 }
 
@@ -31,7 +31,7 @@ the backup in it. None needs a key or a network. - is stdin.`,
 		RunE: f.run,
 	}
 	f.cluster.register(cmd)
-	cmd.Flags().StringVar(&f.since, "since", "", "the `file` with the older checkpoint, receipt or proof")
+	f.since.register(cmd, "the `file` with the older checkpoint, receipt or proof")
 	cmd.Flags().BoolVar(&f.json, "json", false, "print JSON")
 	cmd.Flags().BoolVar(&f.checkpoint, "checkpoint", false, "check only the signatures of a checkpoint")
 	cmd.MarkFlagsMutuallyExclusive("since", "checkpoint")
@@ -39,8 +39,11 @@ the backup in it. None needs a key or a network. - is stdin.`,
 }
 
 func (f *verifyFlags) run(cmd *cobra.Command, args []string) error {
+	if err := f.since.check(); err != nil {
+		return err
+	}
 	if info, err := os.Stat(args[0]); err == nil && info.IsDir() && args[0] != "-" {
-		if f.checkpoint || f.json || f.since != "" {
+		if f.checkpoint || f.json || f.since.file != "" {
 			return usagef("%s is a folder; a backup is checked without --checkpoint, --since and --json", args[0])
 		}
 		return verifyBackup(cmd, f.cluster, args[0])
@@ -64,7 +67,7 @@ func (f *verifyFlags) run(cmd *cobra.Command, args []string) error {
 	if err != nil {
 		return err
 	}
-	if f.since != "" {
+	if f.since.file != "" {
 		return f.consistency(cmd, verifier, args[0], text)
 	}
 	entry, checkpoint, err := verifier.Receipt(text)
@@ -79,13 +82,13 @@ func (f *verifyFlags) run(cmd *cobra.Command, args []string) error {
 }
 
 func (f *verifyFlags) consistency(cmd *cobra.Command, verifier *client.Verifier, name string, proof []byte) error {
-	older, err := readCheckpoint(cmd, verifier, f.since)
+	older, err := f.since.read(cmd, verifier)
 	if err != nil {
 		return err
 	}
 	newer, err := verifier.Consistency(older, proof)
 	if err != nil {
-		return fmt.Errorf("%s: %w", name, err)
+		return fmt.Errorf("%s: %w", name, f.since.explain(err, f.cluster, older))
 	}
 	return f.printCheckpoint(cmd, fmt.Sprintf("The proof is valid: the log of size %d extends that of size %d", newer.Size, older.Size), newer)
 }

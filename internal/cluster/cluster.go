@@ -14,6 +14,7 @@ import (
 	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/pawl-bft/pawl/consensus"
+	"github.com/pawl-bft/pawl/internal/cluster/restored"
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
 	"github.com/pawl-bft/pawl/internal/cluster/wormholeid"
 	"github.com/pawl-bft/pawl/internal/format/codec"
@@ -44,6 +45,8 @@ type Cluster struct {
 	Admins           Admins
 	// SnapshotInterval is how many bytes are ordered between two snapshots.
 	SnapshotInterval uint64
+	// Restored is nil unless the log begins with that of another cluster.
+	Restored *restored.From
 	// Chain holds the fields above as roster version 0, and then the changes that
 	// the file records. Those fields never reflect a change: see MembersOf.
 	Chain roster.Chain
@@ -197,6 +200,10 @@ func (c *Cluster) canonical() []byte {
 			w.Uint64(uint64(m.Number))
 			w.Bytes64(m.Wormhole.Endorsement[:])
 		}
+	}
+	if c.Restored != nil {
+		w.Uint64(0) // No member has that number, so this is no endorsement.
+		c.Restored.Encode(&w)
 	}
 	return w
 }

@@ -41,6 +41,7 @@ members:
 	if c.SnapshotInterval != DefaultSnapshotInterval {
 		b = fmt.Appendf(b, "\n# How much is ordered between two snapshots.\nsnapshot_interval: %s\n", config.FormatSize(c.SnapshotInterval))
 	}
+	b = appendRestored(b, c.Restored)
 	if len(c.Chain) > 1 {
 		b = append(b, "\n# The changes since, each signed by the members before it. All above is the\n# cluster as it was made.\nchanges:\n"...)
 		for _, handover := range c.Chain[1:] {

@@ -50,13 +50,14 @@ func parse(path, text string, check IdentityCheck) (*Cluster, error) {
 	if err != nil {
 		return nil, err
 	}
-	root := document.Root(fileVersion, "seed", "members", "writers", "readers", "admins", "snapshot_interval", "changes", "moved")
+	root := document.Root(fileVersion, "seed", "members", "writers", "readers", "admins", "snapshot_interval", "restored", "changes", "moved")
 	c := Cluster{
 		Seed:             read32(root.Field("seed").Require(restoreIt), "a seed"),
 		Writers:          readAccess(root.Field("writers")),
 		Readers:          readAccess(root.Field("readers")),
 		Admins:           readAdmins(root.Field("admins")),
 		SnapshotInterval: root.Field("snapshot_interval").Size(MinSnapshotInterval, MaxSnapshotInterval),
+		Restored:         readRestored(root.Field("restored")),
 	}
 	for _, item := range root.Field("members").Require("list the cluster's members").List() {
 		c.Members = append(c.Members, readMember(item, check))

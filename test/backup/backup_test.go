@@ -4,11 +4,15 @@ package backup_test
 
 import (
 	"bytes"
+	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
 	"testing"
 
+	"github.com/pawl-bft/pawl/internal/cluster/setup"
+	"github.com/pawl-bft/pawl/internal/member/serve/servetest"
+	"github.com/pawl-bft/pawl/internal/testkit/clustertest"
 	"github.com/pawl-bft/pawl/internal/testkit/harness"
 	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
@@ -157,4 +161,37 @@ func TestADamagedFolderGivesWhatFollowsTheDamage(t *testing.T) {
 	backUp(c, out, "--data", n.Data).Fail("read entry 16", "is damaged", "--from and a later multiple of 16")
 	says(t, backUp(c, out, "--data", n.Data, "--from", "32"), "entries 0 to 15, under", "not entries 16 to 31", "entries 32 to 100")
 	same(t, "the backup", c.Must("log", "--backup", out, "--from", "16"), rest)
+}
+
+func TestBackupGoesOnAfterAKill(t *testing.T) {
+	t.Parallel()
+	const messages, commitSize = 48, 16 << 20
+	c, out := harness.New(t, harness.Options{Nodes: 1, Soft: true}), newPath(t)
+	c.Start()
+	submit(t, c, messages, 1_000_000)
+	first := backUp(c, out)
+	require.Eventually(t, "the backup to pass its first commit", func() bool {
+		info, err := os.Stat(filepath.Join(out, "entries-0"))
+		return err == nil && info.Size() > commitSize+(4<<20)
+	})
+	first.Kill()
+	again := backUp(c, out)
+	says(t, again, "entries 0 to 47, under a checkpoint")
+	if strings.Contains(again.Stderr(), fmt.Sprint("Added ", messages)) {
+		t.Error("it began again from the start")
+	}
+	says(t, c.Command(nil, "verify", out), "The backup is valid")
+}
+
+func TestBackupKeepsNothingFromALiar(t *testing.T) {
+	t.Parallel()
+	c, out := servetest.Start(t, servetest.Options{Setup: setup.Options{Nodes: 1}}), newPath(t)
+	require.Value(clustertest.OpenClient(t, c.ClusterFile(), c.ClientKey()).Submit(t.Context(), []byte("true")))
+	c.Members[0].Liar.Lie(func(r *servetest.Response) {
+		if r.GetRead() != nil && len(r.Body) > 0 {
+			r.Body[len(r.Body)-1]++
+		}
+	})
+	harness.Start(t, nil, "backup", "--cluster", c.ClusterFile(), "--out", out, "--timeout", "5s").Fail("read entry 0", "the proof does not match")
+	same(t, "the backup", harness.Must(t, "log", "--cluster", c.ClusterFile(), "--backup", out), "")
 }

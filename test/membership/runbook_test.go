@@ -25,6 +25,7 @@ const organiser = runbook.Organiser
 // scp copies between the hosts' folders, which are named as the hosts are.
 const scp = `#!/bin/sh
 place() { case $1 in host?:*) echo "../${1%%:*}/${1#*:}" ;; *) echo "$1" ;; esac; }
+if [ "$1" = -r ]; then exec cp -r "$(place "$2")" "$(place "$3")"; fi
 exec cp "$(place "$1")" "$(place "$2")"
 `
 
@@ -32,6 +33,7 @@ exec cp "$(place "$1")" "$(place "$2")"
 type site struct {
 	t        *testing.T
 	root     string
+	maker    swtpmtest.Maker
 	network  *harness.Network
 	tpms     map[int]*swtpm.Process
 	nodes    map[int]*harness.Process
@@ -83,9 +85,9 @@ func (s *site) cutPower(hosts ...int) {
 	}
 }
 
-func TestRunbook(t *testing.T) {
+func newSite(t *testing.T) *site {
 	maker := swtpmtest.NewMaker(t)
-	s := &site{t: t, root: t.TempDir(), network: harness.NewNetwork(t, 3), tpms: map[int]*swtpm.Process{}, nodes: map[int]*harness.Process{}}
+	s := &site{t: t, maker: maker, root: t.TempDir(), network: harness.NewNetwork(t, 3), tpms: map[int]*swtpm.Process{}, nodes: map[int]*harness.Process{}}
 	s.sections = runbook.Read(t, "../../docs/runbook.md")
 	for host := range 4 {
 		require.NoError(t, os.Mkdir(s.path(host, ""), 0o700))
@@ -97,9 +99,34 @@ func TestRunbook(t *testing.T) {
 	require.NoError(t, os.WriteFile(filepath.Join(s.root, "bin", "scp"), []byte(scp), 0o700))
 	require.NoError(t, os.Symlink(harness.Program(), filepath.Join(s.root, "bin", "pawl")))
 	require.NoError(t, os.WriteFile(s.path(organiser, "makers.pem"), maker.Certificates(t), 0o600))
+	return s
+}
 
+// client opens one for the cluster whose file the organiser has now.
+func (s *site) client(options ...client.Option) *client.Client {
+	return clustertest.OpenClient(s.t, s.path(organiser, "cluster.yaml"), s.path(organiser, "client.key"), options...)
+}
+
+// loseMajority kills all members, and puts new machines in the place of hosts 1 and 3.
+func (s *site) loseMajority() {
+	s.cutPower(1, 2, 3)
+	for _, host := range []int{1, 3} {
+		require.NoError(s.t, os.RemoveAll(s.path(host, "node")))
+		s.tpms[host] = s.maker.Start(s.t)
+	}
+}
+
+// ordering reports whether all members order, and can prove that many entries.
+func ordering(t *testing.T, c *client.Client, size uint64) bool {
+	return !slices.ContainsFunc(c.Status(t.Context()).Members, func(m client.MemberStatus) bool {
+		return m.State != client.StateOrdering || m.CosignedSize < size
+	})
+}
+
+func TestRunbook(t *testing.T) {
+	s := newSite(t)
 	s.follow("Form the cluster", nil)
-	c := clustertest.OpenClient(t, s.path(organiser, "cluster.yaml"), s.path(organiser, "client.key"))
+	c := s.client()
 	// healthy requires the members to be attested and ordering, and to hold the first entry and a new one.
 	healthy := func(members int) {
 		t.Helper()
@@ -128,7 +155,7 @@ func TestRunbook(t *testing.T) {
 
 	s.nodes[3].Kill()
 	spare := s.tpms[3]
-	s.tpms[3] = maker.Start(t)
+	s.tpms[3] = s.maker.Start(t)
 	s.follow("A TPM is replaced", nil)
 	healthy(3)
 	refusals(t, s, spare)
@@ -146,6 +173,21 @@ func TestRunbook(t *testing.T) {
 		}
 	})
 	healthy(2)
+
+	// The backup holds only the first entries, so the rest must come from the survivor.
+	const printLog = "pawl log --cluster cluster.yaml --json"
+	log := s.Shell(organiser, printLog).Succeed()
+	s.loseMajority()
+	s.follow("The cluster is lost", func(block string) {
+		if strings.Contains(block, "> link") {
+			c = s.client()
+			require.Eventually(t, "the new members to order", func() bool { return ordering(t, c, 1) })
+		}
+	})
+	if restored := s.Shell(organiser, printLog).Succeed(); restored != log {
+		t.Errorf("the log was\n%s\nand is restored as\n%s", log, restored)
+	}
+	healthy(3)
 	if len(s.sections) > 0 {
 		t.Errorf("this section was not run:\n%s", s.sections[0])
 	}

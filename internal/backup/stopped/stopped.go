@@ -23,6 +23,7 @@ import (
 	"github.com/pawl-bft/pawl/internal/format/edsig"
 	"github.com/pawl-bft/pawl/internal/format/ledger"
 	"github.com/pawl-bft/pawl/internal/format/wire"
+	"github.com/pawl-bft/pawl/internal/member/base"
 	"github.com/pawl-bft/pawl/internal/member/replica"
 	"github.com/pawl-bft/pawl/internal/member/store"
 	"github.com/pawl-bft/pawl/internal/member/vfs"
@@ -58,7 +59,7 @@ func Open(dir vfs.FS, c *cluster.Cluster) (*Folder, error) {
 	if err != nil {
 		return nil, err
 	}
-	r, err := replica.Open(overlay, follower(c, member), time.Now())
+	r, err := replica.OpenWithBase(overlay, base.Open(overlay, c.Restored), follower(c, member), time.Now())
 	if err != nil {
 		return nil, err
 	}

@@ -16,6 +16,7 @@ import (
 	"github.com/pawl-bft/pawl/internal/cluster/config"
 	"github.com/pawl-bft/pawl/internal/cluster/feature"
 	"github.com/pawl-bft/pawl/internal/cluster/nodeconfig"
+	"github.com/pawl-bft/pawl/internal/cluster/restored"
 	"github.com/pawl-bft/pawl/internal/cluster/wormholeid"
 	"github.com/pawl-bft/pawl/internal/cluster/wormholes"
 	"github.com/pawl-bft/pawl/internal/format/limit"
@@ -53,6 +54,8 @@ type Options struct {
 	SnapshotInterval uint64
 	// Features is what feature.ForNewCluster takes.
 	Features []string
+	// Restored is nil for an empty log. Otherwise the members need its base before they order.
+	Restored *restored.From
 }
 
 type memberPlan struct {

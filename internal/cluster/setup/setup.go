@@ -46,6 +46,9 @@ func (l Layout) NodeFile(member int) string { return filepath.Join(l.NodeDir(mem
 // NodeKey is a member's node key.
 func (l Layout) NodeKey(member int) string { return filepath.Join(l.NodeDir(member), "node.key") }
 
+// DataDir is a member's data folder, as its settings name it.
+func (l Layout) DataDir(member int) string { return filepath.Join(l.NodeDir(member), "data") }
+
 // WormholeDir is the private folder of a member's wormhole.
 func (l Layout) WormholeDir(member int) string { return filepath.Join(l.NodeDir(member), "wormhole") }
 
@@ -101,6 +104,7 @@ func (b *builder) build(ctx context.Context, plans []memberPlan) error {
 		Readers:          including(client, b.options.Readers),
 		Admins:           cluster.Admins{Keys: []ed25519.PublicKey{admin}, Threshold: 1},
 		SnapshotInterval: b.options.SnapshotInterval,
+		Restored:         b.options.Restored,
 	}
 	for _, plan := range plans {
 		member, err := b.makeMember(ctx, plan)

@@ -2,10 +2,13 @@ package replica
 
 import (
 	"errors"
+	"io"
 	"slices"
 
 	"github.com/pawl-bft/pawl/atomicbcast"
+	"github.com/pawl-bft/pawl/internal/cluster/feature"
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
+	"github.com/pawl-bft/pawl/internal/member/epoch"
 	"github.com/pawl-bft/pawl/internal/member/store"
 )
 
@@ -55,4 +58,15 @@ func (r *Replica) newcomer() bool {
 		_, seated := h.Roster.Member(r.cfg.Member)
 		return seated
 	})
+}
+
+// SplitSnapshot returns the application's part of a snapshot's body, and the features
+// that were on.
+func SplitSnapshot(body *io.SectionReader) (application *io.SectionReader, on feature.Set, err error) {
+	own, err := readOwnState(body, uint64(body.Size()), epoch.Config{})
+	if err != nil {
+		return nil, nil, err
+	}
+	offset, err := body.Seek(0, io.SeekCurrent)
+	return io.NewSectionReader(body, offset, body.Size()-offset), own.epochs.Features(), err
 }

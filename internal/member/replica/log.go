@@ -8,6 +8,7 @@ import (
 
 	"github.com/pawl-bft/pawl/atomicbcast"
 	"github.com/pawl-bft/pawl/internal/format/ledger"
+	"github.com/pawl-bft/pawl/internal/member/base"
 	"github.com/pawl-bft/pawl/internal/member/store"
 )
 
@@ -26,6 +27,7 @@ const (
 // concurrent use.
 type Log struct {
 	store     *store.Store
+	base      *base.Base // nil unless the cluster was restored
 	tree      *ledger.Tree
 	authentic func([]*atomicbcast.Batch) []bool
 
@@ -52,6 +54,9 @@ func (l *Log) Tree() *ledger.Tree { return l.tree }
 // Batch returns the encoded batch that holds the entry at index, and the index of
 // its first message. Damage is never returned as data, and gets mended.
 func (l *Log) Batch(index uint64) (first uint64, encoded []byte, err error) {
+	if l.base.Covers(index) {
+		return l.base.Batch(index)
+	}
 	run, err := l.store.RunAt(index)
 	if err != nil {
 		return 0, nil, l.Inspect(err)
@@ -129,6 +134,9 @@ func (s treeStorage) AppendHash(level int, index uint64, h ledger.Hash) error {
 }
 
 func (s treeStorage) Hash(level int, index uint64) (ledger.Hash, error) {
+	if last := (index+1)<<level - 1; s.base.Covers(last) {
+		return s.base.Hash(level, index)
+	}
 	h, err := s.store.Hash(level, index)
 	return h, s.Inspect(err)
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/pawl-bft/pawl/atomicbcast"
 	"github.com/pawl-bft/pawl/internal/member/barrier"
+	"github.com/pawl-bft/pawl/internal/member/base"
 	"github.com/pawl-bft/pawl/internal/member/cosign"
 	"github.com/pawl-bft/pawl/internal/member/mending"
 	"github.com/pawl-bft/pawl/internal/member/restart"
@@ -20,6 +21,12 @@ import (
 // Open recovers a member from its folder: it restores the latest snapshot and
 // replays the frames after it.
 func Open(folder vfs.FS, cfg Config, now time.Time) (*Replica, error) {
+	return OpenWithBase(folder, nil, cfg, now)
+}
+
+// OpenWithBase is Open for a cluster that may have been restored. old is the base in the
+// same folder, or nil. It outlives the replica, as the folder does.
+func OpenWithBase(folder vfs.FS, old *base.Base, cfg Config, now time.Time) (*Replica, error) {
 	cluster := cfg.Chain[0].Roster.Cluster
 	cfg.Store.Cluster, cfg.Store.Member = cluster, cfg.Member
 	opened, report, err := store.Open(folder, cfg.Store)
@@ -35,7 +42,7 @@ func Open(folder vfs.FS, cfg Config, now time.Time) (*Replica, error) {
 		vouching:    vouching.New(vouching.Config{Member: cfg.Member, Key: cfg.Key, Sign: cfg.Sign, Verify: cfg.Verify, Retain: cfg.Retain}),
 		barrier:     barrier.New(barrier.Config{Cluster: cluster, Key: cfg.Key, Sign: cfg.Sign, Coin: cfg.Coin}),
 	}
-	r.log = &Log{store: opened, authentic: r.decoder.authentic}
+	r.log = &Log{store: opened, base: old, authentic: r.decoder.authentic}
 	r.mending = mending.New(cfg.Timeout, storedFrames{r})
 	r.transfer = newFetcher(r, report)
 	if err := r.recover(report); err != nil {

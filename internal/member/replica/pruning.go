@@ -52,7 +52,7 @@ func (r *Replica) stepPruning() {
 			return r.store.DropSnapshots(p.Bodies)
 		},
 		then: func() {
-			base, err := baseFrontier(r.store)
+			base, err := r.firstFrontier()
 			if err == nil && base.Size > tree.First() {
 				err = tree.Prune(base)
 			}

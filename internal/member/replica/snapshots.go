@@ -30,13 +30,15 @@ type schedule struct {
 	weight, length uint64
 	// unlisted is the first epoch whose new streams no snapshot's cut has listed.
 	unlisted uint64
+	// first is set while a restored cluster has taken none.
+	first bool
 }
 
 // due counts a decision. The interval grows with the state, which keeps snapshots to
 // a fixed share of the writes.
 func (s *schedule) due(d *atomicbcast.Decision, interval uint64) bool {
 	s.weight += uint64(d.Weight)
-	return s.weight >= max(interval, 2*s.length)
+	return s.first || s.weight >= max(interval, 2*s.length)
 }
 
 func (r *Replica) takeSnapshot() {
@@ -107,17 +109,21 @@ func (r *Replica) restore(manifest *store.Manifest) (err error) {
 		var treeErr error
 		r.epochs, err = epoch.New(cfg, r.cfg.Chain[0].Roster)
 		r.log.tree, treeErr = ledger.NewTree(treeStorage{r.log}, ledger.Frontier{}, ledger.Frontier{})
-		if err := cmp.Or(err, treeErr, adoptFeatures(r.cfg, r.cfg.Founding)); err != nil {
+		if err := cmp.Or(err, treeErr); err != nil {
 			return err
 		}
-		r.rebuild(nil)
+		core, err := r.inherit()
+		if err := cmp.Or(err, adoptFeatures(r.cfg, r.cfg.Founding)); err != nil {
+			return err
+		}
+		r.rebuild(core)
 		return r.err
 	}
 	core, err := r.readSnapshot(manifest, cfg)
 	if err != nil {
 		return err
 	}
-	base, baseErr := baseFrontier(r.store)
+	base, baseErr := r.firstFrontier()
 	current, err := ledger.ParseFrontier(manifest.Frontier)
 	if err := cmp.Or(baseErr, err); err != nil {
 		return err
@@ -144,26 +150,12 @@ func (r *Replica) readSnapshot(manifest *store.Manifest, cfg epoch.Config) (core
 	if err != nil {
 		return nil, err
 	}
-	var length uint64
-	if err := binary.Read(body, binary.BigEndian, &length); err != nil {
-		return nil, err
-	}
-	state, err := io.ReadAll(io.LimitReader(body, int64(min(length, manifest.Length))))
+	own, err := readOwnState(body, manifest.Length, cfg)
 	if err != nil {
 		return nil, err
 	}
-	rd := codec.NewReader(state)
-	version := rd.Uint()
-	if version != plainSnapshot && version != snapshotWithFeatures {
-		return nil, fmt.Errorf("version %d, where this release reads up to %d: run the release that wrote it", version, snapshotWithFeatures)
-	}
-	core = rd.Bytes(len(state))
-	r.epochs = epoch.Decode(cfg, rd)
-	r.results.restore(rd)
-	if version == snapshotWithFeatures {
-		r.epochs.DecodeFeatures(rd)
-	}
-	if err := cmp.Or(rd.Close(), checkSnapshotFeatures(r.cfg, r.epochs.Features())); err != nil {
+	core, r.epochs, r.results = own.core, own.epochs, own.results
+	if err := checkSnapshotFeatures(r.cfg, r.epochs.Features()); err != nil {
 		return nil, err
 	}
 	if err := r.cfg.Application.Restore(body); err != nil {
@@ -178,4 +170,35 @@ func baseFrontier(held *store.Store) (ledger.Frontier, error) {
 		return ledger.ParseFrontier(base.Frontier)
 	}
 	return ledger.Frontier{}, nil
+}
+
+// ownState is the part of a snapshot that comes before the application's.
+type ownState struct {
+	core    []byte
+	epochs  *epoch.Table
+	results results
+}
+
+// readOwnState leaves the body, which has that size, at the application's part.
+func readOwnState(body io.Reader, size uint64, cfg epoch.Config) (own ownState, err error) {
+	var length uint64
+	if err := binary.Read(body, binary.BigEndian, &length); err != nil {
+		return own, err
+	}
+	state, err := io.ReadAll(io.LimitReader(body, int64(min(length, size))))
+	if err != nil {
+		return own, err
+	}
+	rd := codec.NewReader(state)
+	version := rd.Uint()
+	if version != plainSnapshot && version != snapshotWithFeatures {
+		return own, fmt.Errorf("version %d, where this release reads up to %d: run the release that wrote it", version, snapshotWithFeatures)
+	}
+	own.core = rd.Bytes(len(state))
+	own.epochs = epoch.Decode(cfg, rd)
+	own.results.restore(rd)
+	if version == snapshotWithFeatures {
+		own.epochs.DecodeFeatures(rd)
+	}
+	return own, rd.Close()
 }

@@ -123,6 +123,8 @@ func (r *Replica) state(view restart.View) (State, string) {
 		return Removed, removedReason
 	case r.restart.LeftOut(view):
 		return WaitingForMembers, "it was waived, and the restart has since gone another way: " + restart.LeftOutAdvice
+	case r.transfer.Chosen() == nil && r.transfer.baseless:
+		return CatchingUp, baselessReason
 	case r.transfer.Chosen() != nil || r.transfer.Stranded():
 		return CatchingUp, "it is fetching a snapshot"
 	case r.cfg.Retain == 0 && outrun > 0 && outrun == linked:

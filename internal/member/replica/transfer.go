@@ -18,6 +18,8 @@ type fetcher struct {
 	r *Replica
 	// incoming takes the chunks of the chosen snapshot.
 	incoming *store.Transfer
+	// baseless is set if the member must start from a base that is not whole.
+	baseless bool
 }
 
 func newFetcher(r *Replica, report store.Report) *fetcher {
