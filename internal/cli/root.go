@@ -39,6 +39,7 @@ func commands() []*cobra.Command {
 		newKVCommand(),
 		newLogCommand(),
 		newMemberCommand(),
+		newMendCommand(),
 		newReceiptCommand(),
 		newRestoreCommand(),
 		newRunCommand(),

@@ -43,6 +43,9 @@ func Main(m *testing.M, prepare ...func(dir string) error) {
 }
 
 func run(m *testing.M, prepare []func(dir string) error) (int, error) {
+	if flaw := os.Getenv(flawVariable); flaw != "" {
+		return 0, runFlawed(flaw)
+	}
 	if isolated() {
 		if out, err := exec.Command("ip", "link", "set", "lo", "up").CombinedOutput(); err != nil {
 			return 0, fmt.Errorf("bring up loopback: %w: %s", err, out)
