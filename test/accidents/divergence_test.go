@@ -8,12 +8,14 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"os"
 	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
 
 	"github.com/pawl-bft/pawl/internal/cluster/setup"
+	"github.com/pawl-bft/pawl/internal/member/divergence"
 	"github.com/pawl-bft/pawl/internal/testkit/harness"
 	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
@@ -108,6 +110,15 @@ func TestAMemberWithAWrongApplicationSaysSoAndIsMended(t *testing.T) {
 			wrong.Start()
 			wrong.AwaitLog("as was found before this start")
 			awaitStatus(t, c, "3       diverged")
+
+			// The peers supply the evidence for a finding that is lost.
+			wrong.Stop()
+			require.NoError(t, os.WriteFile(filepath.Join(wrong.Data, divergence.File), []byte("damaged"), 0o600))
+			harness.Start(t, nil, "check", wrong.Data).Fail()
+			wrong.Start()
+			wrong.AwaitLog("compares its state with the others' afresh")
+			c.Put(20)
+			wrong.AwaitLog("this member's state has diverged")
 
 			// To mend it without correcting the application helps until the next snapshot.
 			mendState(t, wrong, scene.flaw)

@@ -59,7 +59,12 @@ func Open(dir vfs.FS, c *cluster.Cluster) (*Folder, error) {
 	if err != nil {
 		return nil, err
 	}
-	r, err := replica.OpenWithBase(overlay, base.Open(overlay, c.Restored), follower(c, member), time.Now())
+	old := base.Open(overlay, c.Restored)
+	r, err := replica.OpenWithBase(overlay, old, follower(c, member), time.Now())
+	if errors.Is(err, replica.ErrRewound) {
+		// The member was to mend its state, which has now happened in the overlay alone.
+		r, err = replica.OpenWithBase(overlay, old, follower(c, member), time.Now())
+	}
 	if err != nil {
 		return nil, err
 	}
