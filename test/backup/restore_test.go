@@ -208,3 +208,38 @@ func TestRestoreOfAnEmptyLog(t *testing.T) {
 	same(t, "the first index", c.Must("submit", "new"), "0\n")
 	same(t, "the agreement", agree(t, c, "release", "v3"), "v2")
 }
+
+func TestRestoreGoesOnAfterAFullDisk(t *testing.T) {
+	t.Parallel()
+	disk := harness.NewSmallDisk(t, 8<<20)
+	old, out, dir := harness.New(t, harness.Options{Nodes: 1, Soft: true}), newPath(t), filepath.Join(disk.Dir, "new")
+	old.Start()
+	submit(t, old, 4, 1_000_000)
+	backUp(old, out).Succeed()
+	ballast := filepath.Join(disk.Dir, "ballast")
+	require.NoError(t, os.WriteFile(ballast, make([]byte, 5<<20), 0o600))
+	failed := harness.Start(t, nil, "init", "--dir", dir, "--nodes", "1", "--restore", out).Fail("no space left")
+	require.NoError(t, os.Remove(ballast))
+	_, advice, _ := strings.Cut(failed.Stderr, "finish with: pawl ")
+	says(t, harness.Start(t, nil, strings.Fields(advice)...), "holds the old log")
+	if info := require.Value(os.Stat(filepath.Join(dir, "node1", "data", "base-data"))); info.Size() < 4_000_000 {
+		t.Errorf("the base has %d bytes", info.Size())
+	}
+}
+
+func TestRestoreKeepsWhatNoCheckpointCovers(t *testing.T) {
+	t.Parallel()
+	old, out := start(t), newPath(t)
+	old.Must("submit", "first")
+	old.Converge()
+	old.Must("submit", "acknowledged")
+	log, receipt := old.SameLog(), save(t, old.Must("receipt", "1"))
+	for _, n := range old.Nodes {
+		n.Kill()
+	}
+	loseLastCheckpoint(t, old.Node(1))
+	says(t, backUp(old, out, "--data", old.Node(1).Data), "entry 1, under no checkpoint")
+	c := start(t, "--restore", out)
+	same(t, "the log", c.SameLog(), log)
+	extends(t, c, old, receipt)
+}

@@ -56,9 +56,18 @@ func TestRestoreRepeatsASwitch(t *testing.T) {
 	c.run(current, "member", "features", "--on", "count")
 	c.run(current, "kv", "put", "b", "counted")
 
-	for _, count := range []string{"2", "3"} {
+	// The switch is found in the log, then in the cluster file, and then in a snapshot.
+	for i, count := range []string{"2", "3", "4"} {
 		backup := filepath.Join(t.TempDir(), "backup")
-		c.run(current, "backup", "--out", backup)
+		switch i {
+		case 0:
+			c.run(current, "backup", "--out", backup)
+		case 1:
+			c.Node(1).Stop()
+			c.run(current, "backup", "--out", backup, "--data", c.Node(1).Data)
+		default:
+			c.run(current, "backup", "--out", backup, "--from", "1")
+		}
 		current.start(t, "init", "--dir", filepath.Join(t.TempDir(), "new"), "--restore", backup).Fail("had features on", "give --features")
 		c = restore(t, backup, counting, "--features", "count")
 		c.wantValue("commands", count)
