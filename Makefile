@@ -99,3 +99,11 @@ chaos: test-needs
 
 soak: test-needs
 	PAWL_SOAK=$(SOAK_MESSAGES) go test -count 1 -timeout 2h -v $(TESTFLAGS) ./test/soak
+
+RESTORE_ENTRIES ?= 20000000
+
+.PHONY: restore-test
+
+restore-test: test-needs
+	@scripts/install-missing /usr/bin/time:time
+	PAWL_RESTORE=$(RESTORE_ENTRIES) go test -count 1 -timeout 2h -v -run TestRestoreALargeLog ./test/membership

@@ -154,7 +154,7 @@ func (f *backupFlags) update(cmd *cobra.Command, from source.Source) error {
 // advise adds the fix to an error of the backup command.
 func (f *backupFlags) advise(cmd *cobra.Command, err error) error {
 	unreadable, _ := errors.AsType[*backup.UnreadableError](err)
-	fix := ""
+	var fix string
 	switch {
 	case cmd.Context().Err() != nil:
 		return fmt.Errorf("%w; run the command again to go on", context.Cause(cmd.Context()))

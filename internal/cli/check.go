@@ -10,6 +10,7 @@ import (
 
 	"github.com/pawl-bft/pawl/internal/cluster"
 	"github.com/pawl-bft/pawl/internal/cluster/wormholes"
+	"github.com/pawl-bft/pawl/internal/member/base"
 	"github.com/pawl-bft/pawl/internal/member/replica"
 	"github.com/pawl-bft/pawl/internal/member/store"
 	"github.com/pawl-bft/pawl/internal/member/vfs"
@@ -67,6 +68,10 @@ func checkFolder(cmd *cobra.Command, path string, owner *folderOwner) error {
 			var more []*store.DamageError
 			more, report.lost, err = replica.Check(dir)
 			report.Damage = append(report.Damage, more...)
+		}
+		if err == nil {
+			report.base, err = base.Check(dir)
+			report.Damage = append(report.Damage, report.base...)
 		}
 	}()
 	select {

@@ -15,6 +15,8 @@ type findings struct {
 	// lost names the replica's small files that have no sound copy, and that a start
 	// does not replace.
 	lost []string
+	// base is the part of the damage that lies in a restored cluster's old log.
+	base []*store.DamageError
 	// alone is set if the cluster is known to have no other member.
 	alone bool
 }
@@ -36,7 +38,9 @@ func (f findings) verdict() string {
 		return "a start may not mend it: the log is pruned, so only a peer's later snapshot would replace its index. " + replace
 	case f.RunsLost:
 		return "a start will not mend it: the log is pruned, so its index cannot be rebuilt, and reads of older entries will fail. " + replace
-	case !f.NeedsPeers():
+	case !f.NeedsPeers() && len(f.base) > 0 && f.alone:
+		mend = `give it the backup again, with "pawl restore"`
+	case !f.NeedsPeers() && len(f.base) == 0:
 		mend = "start the node, which mends it by itself"
 	}
 	switch {

@@ -101,9 +101,16 @@ func TestMembersOfARestoredClusterFetchTheOldLog(t *testing.T) {
 	n := c.Node(2)
 	n.Stop()
 	flip(t, filepath.Join(n.Data, "base-data"))
+	if r := harness.Start(t, nil, "check", n.Data).Fail("mends it from its peers"); !strings.Contains(r.Stdout, "base-data is damaged") {
+		t.Errorf("check prints:\n%s", r.Stdout)
+	}
 	n.Start()
 	n.AwaitLog("the restored log is whole")
 	same(t, "the log after damage", c.SameLog(), log)
+	n.Stop()
+	harness.Must(t, "check", n.Data)
+	n.Start()
+	c.Converge()
 
 	dir := filepath.Join(t.TempDir(), "node")
 	harness.Must(t, "enrol", "create", "--dir", dir, "--member", "3", "--address", fmt.Sprint("127.0.0.1:", c.BasePort+90), "--tpm", "soft")
@@ -185,8 +192,13 @@ func TestRestoreRefuses(t *testing.T) {
 	n.Start()
 	same(t, "the log", c.SameLog(), log)
 
-	// The cluster's id covers what it was restored from.
 	n.Stop()
+	flip(t, filepath.Join(n.Data, "base-data"))
+	run("check", "--config", n.Config).Fail(`with "pawl restore"`)
+	run("restore", "--config", n.Config, out).Succeed()
+	run("check", "--config", n.Config).Succeed()
+
+	// The cluster's id covers what it was restored from.
 	text := string(require.Value(os.ReadFile(c.File)))
 	require.NoError(t, os.WriteFile(c.File, []byte(strings.Replace(text, "size: 3", "size: 2", 1)), 0o600))
 	n.Launch().Fail("it belongs to cluster")
