@@ -6,7 +6,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/pawl-bft/pawl/internal/cluster/feature"
 	"github.com/pawl-bft/pawl/internal/format/limit"
 	"github.com/pawl-bft/pawl/internal/format/wire"
 	"github.com/pawl-bft/pawl/wormhole"
@@ -66,6 +65,9 @@ type MemberStatus struct {
 	Waiver []byte `json:"-"`
 	// Halted says that it decides nothing, because it has agreed to a restart.
 	Halted bool `json:"halted"`
+	// Doubted says that it will not help with a restart, because its data folder is new
+	// or older than its wormhole.
+	Doubted bool `json:"doubted"`
 	// Features lists what its program supports, and FeaturesOn what is on in its state.
 	Features   []string `json:"features"`
 	FeaturesOn []string `json:"features_on"`
@@ -121,6 +123,7 @@ func (m *member) status(ctx context.Context) MemberStatus {
 		Stream:       int(r.GetStream()),
 		Waiver:       r.GetWaiver(),
 		Halted:       r.GetHalted(),
+		Doubted:      r.GetDoubted(),
 		Features:     featureNames(r.GetFeatures()),
 		FeaturesOn:   featureNames(r.GetFeaturesOn()),
 
@@ -187,33 +190,3 @@ func (s Status) Diverged() []int {
 	}
 	return diverged
 }
-
-// Spare returns how many more members may fail before ordering stops. It is
-// negative if it has stopped. A member that has diverged counts as failed: it still
-// orders, but no command gets its result from it.
-func (s Status) Spare() int {
-	faulty, on := append(s.Convicted(), s.Diverged()...), feature.Set(s.FeaturesOn())
-	able := map[int]MemberStatus{}
-	for _, m := range s.Members {
-		if m.State == StateOrdering && !slices.Contains(faulty, m.Member) && len(on.Without(m.Features)) == 0 {
-			able[m.Member] = m
-		}
-	}
-	// Members pass on each other's frames, so a path of links is as good as a link.
-	largest := 0
-	for start := range able {
-		group := []int{start}
-		for i := 0; i < len(group); i++ {
-			for _, other := range able[group[i]].Linked {
-				if slices.Contains(able[other].Linked, group[i]) && !slices.Contains(group, other) {
-					group = append(group, other)
-				}
-			}
-		}
-		largest = max(largest, len(group))
-	}
-	return largest - (len(s.Members) - s.Needed + 1)
-}
-
-// CanOrder reports whether enough members are ordering, and linked to each other.
-func (s Status) CanOrder() bool { return s.Spare() >= 0 }

@@ -118,6 +118,7 @@ func (b backend) Status() serve.Status {
 		replica.CatchingUp:         serve.CatchingUp,
 		replica.WaitingForMembers:  serve.WaitingForMembers,
 		replica.WaitingForWormhole: serve.WaitingForWormhole,
+		replica.WaitingForFolder:   serve.WaitingForDisk,
 		replica.Removed:            "removed",
 		replica.Diverged:           serve.Diverged,
 	}
@@ -125,7 +126,7 @@ func (b backend) Status() serve.Status {
 		State: states[s.State], Reason: s.Reason, Instance: s.Decided,
 		Linked: s.Linked, Suspected: s.Suspected, Convicted: s.Convicted,
 		Wormhole: string(b.wormhole.Identity().Kind), Version: version.String(),
-		Epoch: s.Epoch, Stream: s.Stream, Gap: s.Gap, Waiver: s.Waiver, Halted: s.Halted,
+		Epoch: s.Epoch, Stream: s.Stream, Gap: s.Gap, Waiver: s.Waiver, Halted: s.Halted, Doubted: s.Doubted,
 		Features: b.config.Program.Supported(), FeaturesOn: s.Features,
 		Finding: s.Finding, Differing: s.Differing,
 	}

@@ -32,8 +32,10 @@ type loop struct {
 	metrics *monitor.Metrics
 
 	wormhole *wormholes.Handle
-	host     *p2p.Host
-	links    *p2p.Links
+	// jump holds the bits that a power cut sets in the wormhole's counter.
+	jump  uint64
+	host  *p2p.Host
+	links *p2p.Links
 
 	events chan func()
 	// stopped is closed once no event will run any more.

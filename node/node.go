@@ -75,6 +75,7 @@ func Start(ctx context.Context, o Options) (_ *Node, err error) {
 	if err != nil {
 		return nil, err
 	}
+	l.config.Unused = id.settings.Wormhole.TakeUnused()
 	// The folder comes first: its lock is what turns a second process away
 	// before that touches the wormhole.
 	if err := l.openAtStart(); err != nil {
@@ -86,6 +87,10 @@ func Start(ctx context.Context, o Options) (_ *Node, err error) {
 		return nil, err
 	}
 	opened.add(l.wormhole.Close)
+	l.jump, err = l.wormhole.Jump(ctx)
+	if err != nil {
+		return nil, err
+	}
 	id.syncFiles()
 	l.metrics.SetWormhole(l.wormhole.Identity())
 	self := id.self(l.opened().Chain())
@@ -257,6 +262,7 @@ func newLoop(id identity, o Options) (*loop, error) {
 			}
 			return verifier, err
 		},
+		Jump:             func() uint64 { return l.jump },
 		Coin:             flip,
 		Application:      application,
 		ClientName:       func(key roster.Key) string { return cluster.PeerID(key[:]).String() },

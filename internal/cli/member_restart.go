@@ -79,10 +79,15 @@ func (s *adminSession) allowRecovery(absent []int) error {
 
 // warnOfRunning says what it risks to waive the members that allowRecovery found running.
 func (s *adminSession) warnOfRunning() {
-	for _, member := range s.stillRunning {
+	doubted := admin.Doubted(s.status, s.stillRunning)
+	for _, member := range doubted {
+		s.cmd.PrintErrf("WARNING: member %d runs on a new or old data folder. If its newest still exists, put that back instead.\n", member)
+	}
+	others := slices.DeleteFunc(slices.Clone(s.stillRunning), func(member int) bool { return slices.Contains(doubted, member) })
+	for _, member := range others {
 		s.cmd.PrintErrf("WARNING: member %d still runs, and the cluster has not recovered with it.\n", member)
 	}
-	if len(s.stillRunning) > 0 {
+	if len(others) > 0 {
 		s.cmd.PrintErrln("If it is honest and only cut off, and a remaining member lies, those two can fork the log.\n" +
 			"Mend its links, or stop it, if you can. Waive a running member only if you hold it to be the faulty one.")
 	}
@@ -117,7 +122,7 @@ func (s *adminSession) waive(c *roster.Change) error {
 	if err := s.awaitRestart(c); err != nil {
 		return errors.Join(err, refusals)
 	}
-	s.cmd.PrintErrln(`The cluster has restarted. Now run "pawl member replace" or "pawl member remove" for each absent member.`)
+	s.cmd.PrintErrln(`The cluster has restarted. Now run "pawl member replace" or "pawl member remove" for each absent member that is gone or faulty.`)
 	return nil
 }
 
@@ -147,7 +152,7 @@ func (s *adminSession) awaitRestart(c *roster.Change) error {
 	journaled := slices.IndexFunc(remaining, func(m client.MemberStatus) bool { return m.Gap != nil && m.Gap.Journal != wormhole.Digest{} })
 	switch {
 	case journaled >= 0:
-		return fmt.Errorf("the remaining members cannot order: member %d has a gap and a journal, and a restart gives it no new stream; see \"pawl status\"", remaining[journaled].Member)
+		return fmt.Errorf("the remaining members cannot order: member %d has a gap and a journal, and a restart gives it no new stream; %s", remaining[journaled].Member, admin.Obstacle(s.status, remaining[journaled].Member))
 	case dueAgain():
 		return fmt.Errorf("epoch %d has ended, but the remaining members need a restart of the next one too; run %q again", c.Epoch, admin.RestartCommand(c.Absent))
 	}

@@ -37,6 +37,8 @@ type Network[M any] struct {
 	loss, duplication, lateness float64
 	lag                         time.Duration
 	state                       map[[2]int]*link
+	// drains counts the calls of Drain.
+	drains int
 }
 
 type link struct {
@@ -103,10 +105,17 @@ func (n *Network[M]) Send(from, to int, m M) {
 	n.arrive(delay, from, to, m)
 }
 
+// Drain loses every message that is on its way.
+func (n *Network[M]) Drain() { n.drains++ }
+
 func (n *Network[M]) arrive(delay time.Duration, from, to int, m M) {
+	sent := n.drains
 	n.world.After(delay, func() {
-		n.record(from, to, m, false)
-		n.deliver(from, to, m)
+		lost := n.drains != sent
+		n.record(from, to, m, lost)
+		if !lost {
+			n.deliver(from, to, m)
+		}
 	})
 }
 

@@ -18,6 +18,7 @@ const proof = "sim"
 type Wormhole struct {
 	origin  wormhole.Mark
 	counter uint64
+	jump    uint64
 	// journal is previous extended with recorded. All are zero without a journal.
 	journal, previous, recorded wormhole.Digest
 	issued                      map[issue]struct{}
@@ -35,7 +36,7 @@ var (
 
 // NewWormhole returns a freshly enrolled wormhole, with or without a journal.
 func (w *World) NewWormhole(journal bool) *Wormhole {
-	h := &Wormhole{counter: 1 + w.Rand.Uint64N(1000), issued: map[issue]struct{}{}}
+	h := &Wormhole{counter: 1 + w.Rand.Uint64N(1000), jump: 255, issued: map[issue]struct{}{}}
 	if journal {
 		binary.BigEndian.PutUint64(h.journal[:], w.Rand.Uint64()|1)
 	}
@@ -67,7 +68,16 @@ func (h *Wormhole) Record(after wormhole.Mark, digest wormhole.Digest) error {
 	return nil
 }
 
-// Burn spends ids on nothing, as a power cut does.
+// SetJump chooses the bits that a power cut sets in the counter: a TPM's orderly count.
+func (h *Wormhole) SetJump(bits uint64) { h.jump = bits }
+
+// Jump returns those bits.
+func (h *Wormhole) Jump() uint64 { return h.jump }
+
+// CutPower makes the counter jump, as a TPM's does.
+func (h *Wormhole) CutPower() { h.counter |= h.jump }
+
+// Burn spends ids on nothing.
 func (h *Wormhole) Burn(ids uint64) { h.counter += ids }
 
 // Certify is Sign without a context.

@@ -31,7 +31,11 @@ type messageType byte
 const (
 	askMark messageType = 1 + iota // no body
 	askSign                        // a mark and a digest
+	askJump                        // no body
 )
+
+// unknownRequest begins the answer to a request from a later release.
+const unknownRequest = "the service knows no request"
 
 // Responses. Every one but success has an error's text as its body.
 const (

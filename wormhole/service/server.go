@@ -167,8 +167,10 @@ func (s *server) answer(ctx context.Context, request message) ([]byte, error) {
 	case request.kind == askMark && len(request.body) == 0:
 		mark, err := s.wormhole.Mark(ctx)
 		return appendMark(nil, mark), err
+	case request.kind == askJump && len(request.body) == 0:
+		return s.jump(ctx)
 	case request.kind != askSign || len(request.body) != markSize+len(wormhole.Digest{}):
-		return nil, fmt.Errorf("the service knows no request of type %d and %d bytes", request.kind, len(request.body))
+		return nil, fmt.Errorf("%s of type %d and %d bytes", unknownRequest, request.kind, len(request.body))
 	case bytes.Equal(request.body, s.lastRequest):
 		return s.lastCertificate, nil
 	}

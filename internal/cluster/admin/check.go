@@ -1,7 +1,6 @@
 package admin
 
 import (
-	"errors"
 	"fmt"
 	"slices"
 
@@ -50,7 +49,7 @@ func Preview(file *cluster.Cluster, c *roster.Change) (*roster.Roster, error) {
 // the others' quorum, and it takes f+1 accounts to convict anybody.
 func CheckQuorum(status client.Status, c *roster.Change, next *roster.Roster, allowPause bool) error {
 	if !status.CanOrder() {
-		return errors.New(`the cluster cannot order, so it cannot take a change; see "pawl status", and bring its members back first`)
+		return fmt.Errorf("the cluster cannot order, so it cannot take a change; %s", Obstacle(status, c.Member.Number))
 	}
 	after, working := client.Status{Needed: next.Vouchers()}, []int{}
 	newcomer := c.Op == roster.Add || c.Op == roster.Replace
@@ -74,6 +73,19 @@ func CheckQuorum(status client.Status, c *roster.Change, next *roster.Roster, al
 		return fmt.Errorf("%s; bring the others back first, or give --allow-pause to stop all ordering until member %d has caught up", problem, c.Member.Number)
 	}
 	return fmt.Errorf("%s; bring the others back first, or remove those that are down", problem)
+}
+
+// Obstacle says what keeps a cluster from ordering, and what to do. It quotes the member
+// that a command is about, or else another that waits. Each knows what would mend it.
+func Obstacle(status client.Status, about int) string {
+	for _, m := range slices.Concat([]client.MemberStatus{statusOf(status, about)}, status.Members) {
+		// One that is short of links knows too little of the others to advise.
+		informed := (m.Doubted && m.Gap != nil) || len(m.Linked)+1 >= consensus.Quorum(len(status.Members))
+		if informed && m.State != client.StateOrdering && m.Reason != "" {
+			return fmt.Sprintf("member %d says: %s", m.Member, m.Reason)
+		}
+	}
+	return `see "pawl status", and bring its members back first`
 }
 
 // Rejoin returns the change that gives a member a new stream, from where it says

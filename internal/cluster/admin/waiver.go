@@ -26,6 +26,11 @@ func Waiver(chain roster.Chain, status client.Status, absent []int) (*roster.Cha
 	if err != nil {
 		return nil, err
 	}
+	for _, m := range remaining {
+		if m.Doubted {
+			return nil, fmt.Errorf("member %d cannot vouch for the log, and the restart would rest on its word; %s", m.Member, Obstacle(status, m.Member))
+		}
+	}
 	// A member judges a waiver by the roster of its own epoch, which is not the
 	// latest if the others have ordered a change since it halted.
 	r := chain.At(stuck.Size + 1)
@@ -125,6 +130,11 @@ func CanOrderWithout(status client.Status, absent []int) bool {
 // StillRunning returns those of the absent members that answered.
 func StillRunning(status client.Status, absent []int) []int {
 	return slices.DeleteFunc(slices.Clone(absent), func(member int) bool { return !statusOf(status, member).Reachable })
+}
+
+// Doubted returns those of the members that say that their data folder is new or old.
+func Doubted(status client.Status, members []int) []int {
+	return slices.DeleteFunc(slices.Clone(members), func(member int) bool { return !statusOf(status, member).Doubted })
 }
 
 // RestartCommand writes the command that makes a waiver for the absent members.

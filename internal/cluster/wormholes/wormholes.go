@@ -33,6 +33,7 @@ func Provision(ctx context.Context, s Settings, journal Journal) (wormholeid.Ide
 	if err != nil {
 		return wormholeid.Identity{}, err
 	}
+	s.noteUnused(id)
 	return wormholeid.Identity{Kind: wormholeid.TPM, Bytes: id.Bytes()}, nil
 }
 
@@ -45,6 +46,7 @@ func Remove(ctx context.Context, s Settings) error {
 	if err != nil {
 		return err
 	}
+	_ = s.removeNote() // Most wormholes have none.
 	return tpm.Remove(ctx, config, s.Dir)
 }
 

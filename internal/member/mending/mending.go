@@ -115,13 +115,13 @@ func (m *Machine) Damaged(d *diskerr.DamageError) (e Effects) {
 	if d.Stream == 0 {
 		if text := d.Error(); text != m.noted {
 			m.noted = text
-			e.Note(step.Warning, "%s", text)
+			e.NoteDamage("%s", text)
 		}
 		return e
 	}
 	last := d.Position + max(1, d.Count) - 1
 	if !m.Lacks(d.Stream, last) && len(m.holes) < maxHoles {
-		e.Note(step.Warning, "%v; mending it from the other members", d)
+		e.NoteDamage("%v; mending it from the other members", d)
 		m.holes = append(m.holes, hole{d.Stream, d.Position, last})
 	}
 	return e

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/pawl-bft/pawl/internal/member/divergence"
+	"github.com/pawl-bft/pawl/internal/member/doubt"
 	"github.com/pawl-bft/pawl/internal/member/membership"
 	"github.com/pawl-bft/pawl/internal/member/step"
 	"github.com/pawl-bft/pawl/internal/member/store"
@@ -23,7 +24,7 @@ func Check(folder vfs.FS) (found []*store.DamageError, lost []string, err error)
 		return nil, nil, err
 	}
 	for _, name := range names {
-		small := name == membership.File || name == waste.File || name == divergence.File || strings.HasPrefix(name, evidencePrefix)
+		small := name == membership.File || name == waste.File || name == divergence.File || name == doubt.File || strings.HasPrefix(name, evidencePrefix)
 		if !small || twin.Unfinished(name) {
 			continue
 		}
@@ -33,7 +34,7 @@ func Check(folder vfs.FS) (found []*store.DamageError, lost []string, err error)
 		} else if err != nil {
 			return nil, nil, err
 		}
-		if err != nil && name != waste.File && name != divergence.File {
+		if err != nil && name != waste.File && name != divergence.File && name != doubt.File {
 			lost = append(lost, name)
 		}
 	}

@@ -26,6 +26,11 @@ type Config struct {
 	VerifyBatches func(cluster [32]byte, batches []*atomicbcast.Batch) []bool
 	// Verifier returns the public side of a member's wormhole.
 	Verifier func(kind string, identity []byte) (wormhole.Verifier, error)
+	// Jump returns the bits that a power cut sets in the own wormhole's counter. It is
+	// called only after Marked. Unused is that counter at enrolment, if this is known to
+	// be the first start with the wormhole, and otherwise nil.
+	Jump   func() uint64
+	Unused *uint64
 	// Coin flips an unpredictable coin.
 	Coin func() bool
 

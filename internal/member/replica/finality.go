@@ -54,7 +54,8 @@ func forCutIn(instance uint64, v atomicbcast.Vote) bool {
 // show it to nobody else, so the member's newest checkpoint may be smaller.
 //
 // The size is not known if the member may have signed, before it opened, a checkpoint
-// beyond its present log. That ends with the next decision.
+// beyond its present log. That ends with the next decision. Nor is it known on a folder
+// that may be new or old.
 func (r *Replica) Horizon() (size uint64, known bool) {
-	return r.log.tree.Size(), r.core.Decided() >= r.finality.owed && !r.transfer.Stranded()
+	return r.log.tree.Size(), r.core.Decided() >= r.finality.owed && !r.transfer.Stranded() && r.doubt.servesReaders()
 }

@@ -27,6 +27,16 @@ func (c *rig) loseUnsynced(member int) {
 	c.hosts[member].folder = c.hosts[member].synced
 }
 
+// compareFolder steps one member alone: it asks its wormhole, and judges by the answer.
+func (c *rig) compareFolder(member int) {
+	c.t.Helper()
+	c.step(member)
+	c.step(member)
+	if !c.hosts[member].doubt.Trusted() {
+		c.t.Fatalf("member %d does not trust its folder", member)
+	}
+}
+
 func (h *host) horizonKnown() bool {
 	_, known := h.Horizon()
 	return known
@@ -62,11 +72,13 @@ func TestCheckpointHoldsThoughItsDecisionIsForgotten(t *testing.T) {
 			c.until("member 3 to vote", func() bool { return len(three.core.OwnVotes()) > 0 })
 			c.loseUnsynced(3)
 			c.start(3)
+			c.compareFolder(3)
 			if !three.horizonKnown() {
 				t.Fatal("a vote for ⊥ has left member 3 unsure of its horizon")
 			}
 
 			c.start(1)
+			c.compareFolder(1)
 			if one.log.tree.Size() != 0 || one.horizonKnown() {
 				t.Fatalf("member 1 has %d entries after the power cut; horizon known: %v", one.log.tree.Size(), one.horizonKnown())
 			}
@@ -86,6 +98,7 @@ func TestDecisionIsSyncedWithoutAnotherDraft(t *testing.T) {
 	c.until("a second sync", func() bool { return one.syncs == 2 })
 	c.loseUnsynced(1)
 	c.start(1)
+	c.compareFolder(1)
 	if one.log.tree.Size() != 1 || !one.horizonKnown() {
 		t.Errorf("%d entries after a power cut; horizon known: %v", one.log.tree.Size(), one.horizonKnown())
 	}

@@ -9,6 +9,7 @@ import (
 	"github.com/pawl-bft/pawl/internal/member/barrier"
 	"github.com/pawl-bft/pawl/internal/member/base"
 	"github.com/pawl-bft/pawl/internal/member/cosign"
+	"github.com/pawl-bft/pawl/internal/member/doubt"
 	"github.com/pawl-bft/pawl/internal/member/mending"
 	"github.com/pawl-bft/pawl/internal/member/restart"
 	"github.com/pawl-bft/pawl/internal/member/signing"
@@ -29,6 +30,11 @@ func Open(folder vfs.FS, cfg Config, now time.Time) (*Replica, error) {
 func OpenWithBase(folder vfs.FS, old *base.Base, cfg Config, now time.Time) (*Replica, error) {
 	cluster := cfg.Chain[0].Roster.Cluster
 	cfg.Store.Cluster, cfg.Store.Member = cluster, cfg.Member
+	if !cfg.Store.ReadOnly {
+		if err := doubt.MarkNew(folder, cfg.Unused); err != nil {
+			return nil, err
+		}
+	}
 	opened, report, err := store.Open(folder, cfg.Store)
 	if err != nil {
 		return nil, err
@@ -63,6 +69,10 @@ func (r *Replica) recover(report store.Report) (err error) {
 		return fmt.Errorf("read the membership records: %w", err)
 	}
 	r.restart = restart.New(restart.Config{Member: r.cfg.Member, Sign: r.cfg.Sign, Verify: r.cfg.Verify}, r.records.Pending)
+	r.doubt, err = newDoubter(r)
+	if err != nil {
+		return err
+	}
 	agreed := func(t atomicbcast.Topic) bool {
 		_, ok := r.core.Agreed(t)
 		return ok
@@ -85,6 +95,7 @@ func (r *Replica) recover(report store.Report) (err error) {
 	if err := r.mendFiles(report); err != nil {
 		return err
 	}
+	news := len(r.out.Events)
 	for r.err == nil && r.order() {
 		// Replay needs none of these, and they would pile up.
 		r.out.Read, r.out.Decisions = nil, nil
@@ -92,6 +103,8 @@ func (r *Replica) recover(report store.Report) (err error) {
 			r.JobDone(r.disk.startJob()())
 		}
 	}
+	// The operator was told of all this when it happened.
+	r.out.Retract(news)
 	// Opening the store has synced all that the replay read.
 	r.disk.durable = r.core.Decided()
 	if r.own != 0 && r.epochs.AllJournaled() {

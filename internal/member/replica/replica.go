@@ -67,6 +67,7 @@ type Replica struct {
 	agreements  agreements
 	intake      intake
 	signing     *signing.Machine
+	doubt       *doubter
 	restart     *restart.Machine
 	rejoin      *restart.Rejoin
 	checkpoints *cosign.Machine
@@ -101,8 +102,10 @@ func (r *Replica) Store() *store.Store { return r.store }
 // Step returns what follows from the events so far. Call it after each run of
 // them, and at Effects.Again. After an error the replica can only be closed.
 //
-// Three orders matter for safety:
+// Four orders matter for safety:
 //
+//   - The folder is judged before order stores a peer's frame, which could make an old
+//     folder look new, and again before the restart rests on it.
 //   - The restart comes after order, and nothing decides after it. So a latch names
 //     the last decided instance, and order halts the core before it runs again.
 //   - The disk comes after everything that writes frames or drafts. A sync counts as
@@ -118,10 +121,12 @@ func (r *Replica) Step(now time.Time) (Effects, error) {
 	if !r.transfer.Stranded() {
 		r.signed(r.signing.Step(now, r.signingView()))
 	}
+	r.doubt.step()
 	r.stepBarrier()
 	if r.order() {
 		r.out.Wake(now)
 	}
+	r.doubt.step()
 	r.stepRestart()
 	r.stepDisk()
 	r.stepCheckpoints()
@@ -130,6 +135,7 @@ func (r *Replica) Step(now time.Time) (Effects, error) {
 	r.divergence.step()
 	r.stepPruning()
 	r.transfer.step()
+	r.doubt.warnings.step(r)
 	r.stepReport()
 	if r.err != nil {
 		return Effects{Out: step.Out{Events: r.out.Events}}, r.err

@@ -53,6 +53,7 @@ func (r *Replica) stepReport() {
 		Finding:     wire.Report_Finding(r.Finding().Kind),
 		Handover:    r.records.ownSignature(),
 		DiskFull:    r.disk.full,
+		Folder:      r.doubt.Report(),
 		Blackout:    r.restart.Report(r.restartView()),
 	}
 	if chosen := r.transfer.Chosen(); chosen != nil {

@@ -47,6 +47,9 @@ func (r *Replica) restarted(e restart.Effects) {
 		r.records.Pending = r.restart.Stored()
 		r.saveRecords()
 	}
+	if e.Signed {
+		r.doubt.carryOut(r.doubt.Lift(r.signing.Mark()))
+	}
 	if e.Complete != nil {
 		r.addRestart(*e.Complete)
 	}
@@ -149,9 +152,10 @@ func (r *Replica) restartView() restart.View {
 	return restart.View{
 		Roster: r.epochs.Roster(), Epoch: r.epochs.Epoch(), Decided: r.core.Decided(), Proven: r.checkpoints.Proven(),
 		Head: stream.head().Mark.ID, Counter: r.signing.Mark().ID, Gap: stream.gap(),
-		AtRest: r.own != 0 && !r.transfer.Stranded() && (gap || stream.ready()) && r.disk.durable >= r.core.Decided(),
-		Quiet:  gap || r.core.Quiet(),
-		Log:    restartLog{r},
+		AtRest:  r.own != 0 && !r.transfer.Stranded() && (gap || stream.ready()) && r.disk.durable >= r.core.Decided(),
+		Quiet:   gap || r.core.Quiet(),
+		Doubted: !r.doubt.Trusted(),
+		Log:     restartLog{r},
 	}
 }
 

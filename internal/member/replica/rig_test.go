@@ -119,6 +119,7 @@ func (c *rig) start(members ...int) {
 	for _, n := range members {
 		cfg := c.base
 		cfg.Member, cfg.Key, cfg.Sign, cfg.Application = n, publicKey(n), signer(n), kv.New()
+		cfg.Jump = c.hosts[n].hole.Jump
 		r, err := Open(c.hosts[n].folder, cfg, c.now)
 		c.must(err)
 		for m, other := range c.hosts {
@@ -147,7 +148,7 @@ func (c *rig) stop(members ...int) {
 func (c *rig) powerCut(members ...int) {
 	for _, n := range members {
 		c.hosts[n].folder.Crash(c.rand)
-		c.hosts[n].hole.Burn(200)
+		c.hosts[n].hole.CutPower()
 		c.stop(n)
 	}
 }

@@ -65,7 +65,9 @@ func (r *Replica) begin(d signing.Draft) {
 	r.out.Drafted = true
 }
 
-func (r *Replica) mayDraft() bool { return ownStream{r}.ready() && r.restart.MayVote(r.restartView()) }
+func (r *Replica) mayDraft() bool {
+	return ownStream{r}.ready() && r.doubt.MayDraft() && r.restart.MayVote(r.restartView())
+}
 
 func (r *Replica) signingView() signing.View {
 	stream, view := ownStream{r}, r.restartView()

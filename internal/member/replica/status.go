@@ -1,9 +1,6 @@
 package replica
 
 import (
-	"fmt"
-
-	"github.com/pawl-bft/pawl/consensus"
 	"github.com/pawl-bft/pawl/internal/cluster/feature"
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
 	"github.com/pawl-bft/pawl/internal/format/limit"
@@ -23,6 +20,7 @@ const (
 	CatchingUp
 	WaitingForMembers
 	WaitingForWormhole
+	WaitingForFolder
 	Removed
 	// Diverged still orders, but counts as one of the f faulty members.
 	Diverged
@@ -45,6 +43,8 @@ type Status struct {
 	// has latched a restart. LeftOut is set if it needs an empty data folder to go on.
 	Waiver          *roster.Change
 	Halted, LeftOut bool
+	// Doubted is set if it keeps out of a restart, because its folder is new or old.
+	Doubted bool
 
 	// Features holds those that are on.
 	Features feature.Set
@@ -92,7 +92,7 @@ func (r *Replica) Status() Status {
 		Waiver: r.restart.Waiver(view), Halted: r.restart.Halted(view), LeftOut: r.restart.LeftOut(view),
 		Peers: map[int]uint64{}, Queued: core.Queued, Unordered: core.Unordered, Holes: r.mending.Holes(),
 	}
-	s.Features = r.epochs.Features()
+	s.Features, s.Doubted = r.epochs.Features(), r.doubt.Doubted()
 	s.Finding, s.Differing = r.Finding(), r.divergence.Differing(r.peers)
 	s.State, s.Reason = r.state(view)
 	if (ownStream{r}).state() == signing.Gap {
@@ -112,9 +112,9 @@ func (r *Replica) Status() Status {
 
 // state gives the first reason why the member is not ordering.
 func (r *Replica) state(view restart.View) (State, string) {
-	const waive = "run `pawl member restart` for one that is gone for good, or that holds it up"
 	latest, signer, linked := r.records.Chain.Latest(), ownStream{r}.state(), len(r.peers)
-	quorum, outrun := consensus.Quorum(len(view.Roster.Members)), r.transfer.view().Outrun()
+	diagnosed, reason := diagnose(r, view).state()
+	outrun := r.transfer.view().Outrun()
 	ahead := r.peers.Count(func(p *peers.Peer) bool { return p.Report.GetDecided() > view.Decided+4*limit.WindowInstances })
 	switch {
 	case !r.records.EverSeated(r.cfg.Member, r.cfg.Key):
@@ -133,15 +133,9 @@ func (r *Replica) state(view restart.View) (State, string) {
 		return CatchingUp, "it is replaying what the others have ordered"
 	case r.signing.Failure() != nil:
 		return WaitingForWormhole, r.signing.Failure().Error()
-	case r.halted || r.restart.State(view) != restart.Running:
-		return WaitingForMembers, "the restart after a blackout needs every member: start them all, or " + waive
-	case linked+1 < quorum:
-		return WaitingForMembers, fmt.Sprintf("it has links to %d other members, and needs %d", linked, quorum-1)
-	case linked+1-len(r.restart.Gaps(view)) < quorum:
-		return WaitingForMembers, "too few linked members can sign, so no rejoin can be ordered: start the others, or " + waive
-	case signer == signing.Gap:
-		return WaitingForWormhole, r.signing.GapReason()
-	case signer == signing.Asking || signer == signing.Comparing:
+	case diagnosed != Ordering:
+		return diagnosed, reason
+	case signer == signing.Asking || signer == signing.Comparing || !r.doubt.MayDraft():
 		return CatchingUp, "it is comparing its own stream with its wormhole and the other members"
 	case r.Finding().Wrong():
 		return Diverged, r.Finding().String()

@@ -74,7 +74,10 @@ func (f *fetcher) step() {
 	// Wait for the disk and the wormhole to fall idle, so that no certificate is lost
 	// in the reopening.
 	if f.State() == transfer.Complete && !r.signing.Busy() && r.disk.idle() && r.err == nil {
-		r.fail(cmp.Or(f.install(), ErrReopen))
+		r.doubt.carryOut(r.doubt.Pin())
+		if r.err == nil {
+			r.fail(cmp.Or(f.install(), ErrReopen))
+		}
 	}
 }
 

@@ -22,7 +22,7 @@ func (s *search) view(m member) restart.View {
 	return restart.View{
 		Roster: s.roster, Decided: uint64(m.decided),
 		Head: uint64(m.head), Counter: uint64(m.counter), Gap: m.head != m.counter,
-		AtRest: m.durable == m.decided, Quiet: true, Log: log{decided: uint64(m.decided)},
+		AtRest: m.durable == m.decided, Quiet: true, Doubted: m.doubted, Log: log{decided: uint64(m.decided)},
 	}
 }
 
@@ -88,12 +88,37 @@ func (s *search) step(m member, v restart.View, claims ...*restart.Machine) (out
 		if e.Complete != nil && new(membership.Records).AddRestart(*e.Complete, 0, s.roster, verify) {
 			after = s.obey(after, e.Complete.Restart)
 		}
-		o := outcome{after, s.internReport(&wire.Report{Durable: new(uint64(m.durable)), Blackout: machine.Report(v)})}
+		report := &wire.Report{Durable: new(uint64(m.durable)), Blackout: machine.Report(v)}
+		if m.doubted {
+			report.Folder = &wire.Folder{Doubted: true}
+		}
+		o := outcome{after, s.internReport(report)}
 		if !slices.Contains(outcomes, o) {
 			outcomes = append(outcomes, o)
 		}
 	}
 	return outcomes
+}
+
+// onWrongFolders returns all that a member can report from an empty folder, or from a copy
+// that lacks its last decision, with or without the waiver. It must latch and sign nothing there.
+func (s *search) onWrongFolders(now state, m member) (reports []text) {
+	empty := member{number: m.number, heard: m.heard, counter: m.counter, doubted: true}
+	copied := empty
+	copied.stored, copied.head = m.stored, m.head
+	for _, wrong := range []member{empty, copied, s.waive(empty), s.waive(copied)} {
+		before := s.records[wrong.stored].Latch
+		for _, o := range s.steps(wrong) {
+			after := s.records[o.stored].Latch
+			if after != nil && (before == nil || len(after.Signatures) > len(before.Signatures)) {
+				s.fail(now, "a member latches or signs on a wrong folder")
+			}
+			if !slices.Contains(reports, o.report) {
+				reports = append(reports, o.report)
+			}
+		}
+	}
+	return reports
 }
 
 func (s *search) hear(m member, report text) member {

@@ -38,7 +38,7 @@ func (m *Machine) review(v View, e *Effects) {
 			return
 		case p.beyond(&latch.Restart):
 			dead = true
-		case p.epoch != v.Epoch || !p.holds(waiver):
+		case p.epoch != v.Epoch || !p.holds(waiver) || p.doubted:
 			known = false
 		}
 	}

@@ -16,6 +16,8 @@ type peer struct {
 	durable uint64
 	// lastRestart is the epoch that its latest restart began, or 0.
 	lastRestart uint64
+	// doubted is set if its folder may not be its newest, which may hold a signature.
+	doubted bool
 
 	gap     bool
 	counter uint64
@@ -75,7 +77,8 @@ func (m *Machine) Heard(v View, member int, report *wire.Report) (lacking *roste
 	b := report.GetBlackout()
 	p := peer{
 		reported: true, epoch: report.GetEpoch(), durable: report.GetDurable(), lastRestart: report.GetLastRestart(),
-		gap: b != nil && b.Gap != nil, counter: b.GetGap(), latched: b.GetLatched(), offer: offer{holdings: b.GetHeads()},
+		doubted: report.GetFolder().GetDoubted() || report.GetFolder().GetUnchecked(),
+		gap:     b != nil && b.Gap != nil, counter: b.GetGap(), latched: b.GetLatched(), offer: offer{holdings: b.GetHeads()},
 		waiver: waiverRef{serial: wire.Int(b.GetWaiverSerial()), absent: wire.Int(b.GetWaived()), id: string(b.GetWaiverId())},
 	}
 	if report.Durable == nil {
@@ -135,7 +138,7 @@ func (m *Machine) Report(v View) *wire.Blackout {
 		return nil
 	}
 	b := &wire.Blackout{
-		Heads: m.offered.holdings, Latched: state == Latched || state == Signed,
+		Heads: m.offered.holdings, Latched: state != Reviewing && m.standsByLatch(v),
 		Waived: uint32(waiver.absent), WaiverSerial: uint32(waiver.serial), WaiverId: []byte(waiver.id),
 	}
 	if v.Gap {

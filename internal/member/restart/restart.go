@@ -33,7 +33,7 @@ const (
 	// Running sees no need for a restart.
 	Running State = iota
 	// Waiting sees a blackout, and takes no more batches. It is not ready to
-	// propose, or it is waived and has no say.
+	// propose, doubts its folder, or is waived and has no say.
 	Waiting
 	// Proposing tells the others which restart it would sign.
 	Proposing
@@ -88,6 +88,8 @@ type View struct {
 	AtRest bool
 	// Quiet is set if it has no vote left to cast, now or on a timer.
 	Quiet bool
+	// Doubted is set unless its data folder is known to fit its wormhole.
+	Doubted bool
 
 	Log Log
 }
@@ -112,6 +114,8 @@ type Effects struct {
 	Save bool
 	// Announce asks for a new report to all peers.
 	Announce bool
+	// Signed reports that the member has just signed.
+	Signed bool
 	// Complete is a restart with all its signatures.
 	Complete *roster.SignedRestart
 }
@@ -156,7 +160,7 @@ func (m *Machine) State(v View) State {
 		return Reviewing
 	case !m.inBlackout(v):
 		return Running
-	case !v.AtRest || waives(waiver, m.cfg.Member):
+	case !v.AtRest || waives(waiver, m.cfg.Member) || (v.Doubted && m.excuse(v) == nil):
 		return Waiting
 	case waiver == nil && !v.Quiet:
 		// A vote that is still to come could complete a quorum for the next instance,
@@ -200,7 +204,8 @@ func (m *Machine) Step(v View) (e Effects) {
 		m.offered = offer{m.propose(v), v.Log.Holdings()}
 		m.tryLatch(v, &e)
 	}
-	if latch := m.latch(v); latch != nil {
+	if m.standsByLatch(v) {
+		latch := m.latch(v)
 		m.offered = offer{&latch.Restart, v.Log.Holdings()}
 		m.trySign(v, &e)
 		m.tryComplete(v, &e)
@@ -213,7 +218,7 @@ func (m *Machine) Step(v View) (e Effects) {
 func (m *Machine) tryLatch(v View, e *Effects) {
 	// The peers' reports may be older than the proof. Review would release this latch
 	// at the next step, and the member would do nothing but latch and release.
-	if m.overtaken(v, m.offered.restart) {
+	if m.overtaken(v, m.offered.restart) || !m.mayHelp(v, m.offered.restart) {
 		return
 	}
 	waiver, first, followed := m.Waiver(v), true, false
@@ -253,7 +258,7 @@ func (m *Machine) trySign(v View, e *Effects) {
 		}
 	}
 	latch.Signatures = roster.Signatures{m.cfg.Member: m.cfg.Sign(latch.Statement(v.Roster.Cluster))}
-	m.stored.Latch, e.Save = &latch, true
+	m.stored.Latch, e.Save, e.Signed = &latch, true, true
 }
 
 // tryComplete gathers the signatures of all who are not waived.

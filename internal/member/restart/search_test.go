@@ -25,6 +25,8 @@ import (
 //   - A member decides the next instance, unless it is halted. The liar may always hold
 //     the vote that completes it. The decision is synced later, or lost in a crash.
 //   - A member crashes, and has only what it saved. Once in a run its counter jumps.
+//   - A member runs for a while on an empty folder or on a copy, which it doubts, and
+//     then gets its real folder back.
 //   - The liar returns a lost frame, so that a gap closes.
 //   - The liar shows a checkpoint that it has cosigned with a correct member.
 //   - The liar completes any restart with the signatures that it has seen.
@@ -35,9 +37,14 @@ func TestEveryInterleaving(t *testing.T) {
 		"the next instance orders a message": {decides: true},
 		"the next instance orders a rejoin":  {decides: true, rejoins: true},
 		"a counter jumps again":              {jumps: true},
+		"a member starts on a wrong folder":  {misplaces: true},
 	}
 	if os.Getenv("PAWL_SEARCH") == "long" {
-		runs = map[string]options{"a message, and a jump": {decides: true, jumps: true}, "a rejoin, and a jump": {decides: true, rejoins: true, jumps: true}}
+		runs = map[string]options{
+			"a message, and a jump":         {decides: true, jumps: true},
+			"a rejoin, and a jump":          {decides: true, rejoins: true, jumps: true},
+			"a message, and a wrong folder": {decides: true, misplaces: true},
+		}
 	}
 	for name, o := range runs {
 		// The member with the lowest number goes first, so the liar is first or it is not.
@@ -55,7 +62,7 @@ func TestEveryInterleaving(t *testing.T) {
 type options struct {
 	// decides lets members decide the next instance, and rejoins makes that end the epoch.
 	decides, rejoins bool
-	jumps            bool
+	jumps, misplaces bool
 }
 
 // member is all that there is to one correct member.
@@ -68,6 +75,8 @@ type member struct {
 	decided, durable uint8
 	// Its stream has a gap if head is not counter.
 	head, counter uint8
+	// doubted is set only within onWrongFolders.
+	doubted bool
 }
 
 // state is one state of the cluster.
@@ -214,6 +223,13 @@ func (s *search) successors(now state) iter.Seq[state] {
 				become(func(m *member, next *state) {
 					m.heard, m.decided, m.counter, next.jumped = 0, m.durable, m.counter+1, true
 				})
+			}
+			if s.misplaces {
+				for _, report := range s.onWrongFolders(now, m) {
+					become(func(m *member, next *state) {
+						m.heard, m.decided, next.members[1-i] = 0, m.durable, s.hear(other, report)
+					})
+				}
 			}
 			if other.durable > 0 {
 				become(func(m *member, _ *state) { *m = s.prove(*m) })

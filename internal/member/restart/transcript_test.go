@@ -23,6 +23,7 @@ import (
 //	decided 1, proven 1          how far the own log is, or is known to be cosigned
 //	next epoch                   its last decision held a rejoin
 //	voting, syncing              it has a vote left to cast, or a decision to sync
+//	doubts, trusts               its data folder comes into doubt, or out of it
 //	from 2 CLAIM...              member 2's report arrives; see claim
 //	lost 2                       the link to member 2 ends
 //	admin W, peer W              a waiver is taken from an admin, or passed on by a peer
@@ -64,6 +65,8 @@ func play(t *testing.T, n, member int, text string) {
 		"next":    func([]string) { p.view.Epoch++ },
 		"voting":  func([]string) { p.view.Quiet = false },
 		"syncing": func([]string) { p.view.AtRest = false },
+		"doubts":  func([]string) { p.view.Doubted = true },
+		"trusts":  func([]string) { p.view.Doubted = false },
 		"from":    func(args []string) { p.passed = p.machine.Heard(p.view, int(p.uint(args[0])), p.claim(args)) },
 		"lost":    func(args []string) { p.machine.Lost(int(p.uint(args[0]))) },
 		"admin":   func(args []string) { expect(p.takes("admin", args[0]), true) },
@@ -123,6 +126,7 @@ func (p *player) is(args []string) {
 //	w1=3                         it holds that waiver
 //	durable=1                    it has decided that far
 //	restarted                    it has left the epoch by a restart
+//	doubted                      it doubts its data folder
 //	other-frames                 it holds other frames
 //	other-log, longer-log        its restart names another root, or a huge size
 //	released                     it runs the first release
@@ -140,6 +144,8 @@ func (p *player) claim(args []string) *wire.Report {
 			report.Durable, report.Decided = new(p.uint(value)), p.uint(value)
 		case word == "restarted":
 			report.Epoch, report.LastRestart = 1, 1
+		case word == "doubted":
+			report.Folder = &wire.Folder{Doubted: true}
 		case word == "other-frames":
 			b.Heads = []byte{1}
 		case word == "other-log", word == "longer-log":

@@ -133,6 +133,8 @@ type Status struct {
 	Waiver *roster.Change
 	// Halted is set while it decides nothing, because it has agreed to a restart.
 	Halted bool
+	// Doubted is set if it keeps out of a restart, because its data folder is new or old.
+	Doubted bool
 	// Features holds what its program supports, and FeaturesOn what is on in its state.
 	Features, FeaturesOn feature.Set
 	// Finding is what it has found out about its application's state. Differing lists the

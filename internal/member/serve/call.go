@@ -102,6 +102,7 @@ func (s *Server) status(ctx context.Context, c *caller) error {
 		Gap:          gap,
 		Waiver:       waiver,
 		Halted:       status.Halted,
+		Doubted:      status.Doubted,
 		Features:     status.Features,
 		FeaturesOn:   status.FeaturesOn,
 

@@ -116,9 +116,9 @@ func (m *Machine) setGap(gap bool, e *Effects) {
 	m.gap, e.GapChanged = gap, true
 	switch {
 	case gap && epoch.Journaled(*m.mark):
-		e.Note(step.Alarm, "%s", m.GapReason())
+		e.Note(step.Alarm, "%s; it has stopped signing", m.GapCause())
 	case gap:
-		e.Note(step.Warning, "%s", m.GapReason())
+		e.Note(step.Warning, "%s; it needs a new stream", m.GapCause())
 	}
 }
 
@@ -171,12 +171,11 @@ func standsBefore(mark wormhole.Mark, v View) bool {
 	return false
 }
 
-// GapReason tells the operator of a member in the state Gap what is wrong, and
-// what happens next.
-func (m *Machine) GapReason() string {
+// GapCause tells the operator of a member in the state Gap what is wrong. What mends
+// that depends on the other members.
+func (m *Machine) GapCause() string {
 	if !epoch.Journaled(m.Mark()) {
-		return "its wormhole's counter has moved past its last frame, as after a crash; it is rejoining with a new stream"
+		return "its wormhole's counter has moved past its last frame, as after a crash"
 	}
-	return fmt.Sprintf("its wormhole's journal is not at its last frame, and no linked member has supplied the rest; it has stopped signing. "+
-		"Start the other members, or put back its newest data folder and TPM state; if that does not help, run `pawl member rejoin %d`", m.member)
+	return "its wormhole's journal is not at its last frame, and no linked member has supplied the rest"
 }

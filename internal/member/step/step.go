@@ -4,6 +4,7 @@ package step
 
 import (
 	"fmt"
+	"slices"
 	"time"
 )
 
@@ -25,6 +26,9 @@ const (
 type Event struct {
 	Level Level
 	Text  string
+	// Damage is set if it tells of damage that has just been found. That is news even
+	// while the log is replayed.
+	Damage bool
 }
 
 // Out is the common part of a machine's effects.
@@ -37,6 +41,17 @@ type Out struct {
 // Note adds an event.
 func (o *Out) Note(level Level, format string, args ...any) {
 	o.Events = append(o.Events, Event{Level: level, Text: fmt.Sprintf(format, args...)})
+}
+
+// NoteDamage adds a warning of damage.
+func (o *Out) NoteDamage(format string, args ...any) {
+	o.Events = append(o.Events, Event{Level: Warning, Text: fmt.Sprintf(format, args...), Damage: true})
+}
+
+// Retract drops the events from that index on, but for those of damage.
+func (o *Out) Retract(from int) {
+	kept := slices.DeleteFunc(o.Events[from:], func(e Event) bool { return !e.Damage })
+	o.Events = o.Events[:from+len(kept)]
 }
 
 // Wake asks for a step at t at the latest. It ignores the zero time.

@@ -42,7 +42,7 @@ func verify(key ed25519.PublicKey, statement, signature []byte) bool {
 
 // drawJournals picks the share of wormholes that have a journal.
 func (r *run) drawJournals() float64 {
-	if r.Adversary == blackout || r.Adversary == falseRestart {
+	if r.Adversary == blackout || r.Adversary == falseRestart || r.Adversary == falseFolder {
 		return sim.Pick(r.World, 0, 0, 0, 0.3)
 	}
 	return sim.Pick(r.World, 1, 1, 1, 0.6, 0, 0)
@@ -72,6 +72,9 @@ func (r *run) found(liars []int, journals float64) {
 func (r *run) newHost(number int, journal bool) *host {
 	party := len(r.hosts) + 1
 	h := &host{run: r, party: party, number: number, key: roster.Key{'m', byte(party)}, hole: r.NewWormhole(journal), folder: vfs.NewMem()}
+	h.unused = new(h.hole.Origin().ID)
+	// A small jump lets a short run count beyond it.
+	h.hole.SetJump(sim.Pick[uint64](r.World, 1, 3, 255))
 	h.alarm = r.NewAlarm(h.step)
 	h.folder.SetHook(h.beforeWrite)
 	r.hosts = append(r.hosts, h)
@@ -92,7 +95,7 @@ func (h *host) seat() roster.Member {
 func (h *host) config() replica.Config {
 	return h.withBuild(replica.Config{
 		Chain: roster.NewChain(h.first), Member: h.number, Key: h.key,
-		Sign: h.signStatement, Verify: verify, Verifier: h.verifier, Coin: h.coin,
+		Sign: h.signStatement, Verify: verify, Verifier: h.verifier, Coin: h.coin, Jump: h.hole.Jump, Unused: h.unused,
 		ClientName: clientName,
 		Timeout:    timeout, SnapshotInterval: h.interval, Retain: h.retain, Store: h.store,
 		Window: h.window, WasteLimit: h.wasteLimit,

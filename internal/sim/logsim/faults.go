@@ -79,12 +79,14 @@ func (r *run) planFaults() {
 		r.planQuirks()
 	case r.plot != nil && r.plot.stall == hideForNewcomer:
 		r.admin.addsAfterRestart = true
+	case r.mayMisplaceFolders():
+		r.planWrongFolders()
 	case r.Chance(0.2) || r.Adversary == falseSupport:
 		r.admin.planChanges()
 	case spare > 0 && r.journals < 1 && r.Chance(0.6):
 		r.planAbsences(spare, liars > 0)
 	case spare > 0 && r.Chance(0.7):
-		sim.Pick(r.World, (*host).planOldCopy, (*host).planRot)(sim.Pick(r.World, correct...))
+		sim.Pick(r.World, (*host).planOldCopy, (*host).planRot, (*host).planOldCopy, (*host).planRot, (*host).planLostDisk)(sim.Pick(r.World, correct...))
 	}
 }
 
@@ -146,7 +148,10 @@ func (h *host) crash(point string, powerCut bool, downtime time.Duration) {
 	h.Note(h.party, "crashes %s; power cut: %v", point, powerCut)
 	if powerCut {
 		h.folder.Crash(h.Rand)
-		h.hole.Burn(sim.Pick[uint64](h.World, 0, 1, 256))
+		// A TPM that is shut down in order, or a virtual one, keeps its count.
+		if h.Chance(0.75) {
+			h.hole.CutPower()
+		}
 	}
 	h.stop(downtime)
 }

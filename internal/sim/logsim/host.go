@@ -34,6 +34,10 @@ type host struct {
 	quirk    quirk
 	// astray is the restart that has abandoned a decision in its folder, if any.
 	astray *restart
+	// unused is its wormhole's counter until its first start. aside is nil unless it runs
+	// on a wrong folder, with the real one still to come back.
+	unused *uint64
+	aside  *setAside
 
 	// life counts the processes that have ended. What one began dies with it.
 	life int
@@ -77,6 +81,7 @@ func (h *host) start() {
 	case err != nil:
 		h.stopped(err)
 	default:
+		h.unused = nil
 		h.replica, h.read, h.trouble.rebuild = opened, map[int]uint64{}, false
 		if h.trouble.rotten {
 			h.later(h.Between(0, timeout), func() { _ = h.scrub() })
@@ -225,6 +230,7 @@ func (h *host) onDisk(task func() error, report func(error)) {
 
 // sign can be cut short at each of the wormhole's steps.
 func (h *host) sign(s signing.Request, began time.Time) {
+	h.checkWormholeUse()
 	if h.crashesAt(beforeJournal) {
 		return
 	}

@@ -38,7 +38,7 @@ func adversaries() []string {
 		names = append(names, e.name)
 	}
 	return append(names, hiddenFrame, recertify, falseHoldings, falseChunks, falseReplies, garbage, falseSupport,
-		falseManifests, wrongApplication, falseRestart, withheldSignatures, waste, random)
+		falseManifests, wrongApplication, falseFolder, falseRestart, withheldSignatures, waste, random)
 }
 
 // liar runs a true replica, which keeps it up to date and tells it what a correct

@@ -129,6 +129,7 @@ var notable = [][2]string{
 	{"fetching their snapshot", "transfer: begun"},
 	{"is to replace this member's", "state: a peer's fetched"},
 	{"let go of a restart", "restart: latch released"},
+	{"no longer in doubt", "doubt: ended"},
 	{"has rejoined", "rejoin without a journal"},
 }
 

@@ -54,6 +54,7 @@ func (o *oracle) signed(h *host, statement []byte) {
 	}
 	// A process that has crashed in the middle of a step sends and stores nothing more.
 	if s, ok := parseRestart(statement); ok && h.replica != nil {
+		h.checkRestartSignature()
 		o.signedRestart(h, s)
 	}
 	if !bytes.HasPrefix(statement, []byte("pawl/")) {
@@ -65,20 +66,18 @@ func (o *oracle) signed(h *host, statement []byte) {
 }
 
 // unbacked says why a member may not have forgotten a decision whose checkpoint it
-// signed, or returns nothing. That the same is decided again is the check of MVC2.
+// signed, or returns nothing. That the same is decided again is the check of MVC2, and
+// what it tells readers meanwhile that of published.
 func (o *oracle) unbacked(h *host, d *atomicbcast.Decision) string {
 	member := h.replica
 	mayGap := func(other *host) bool {
 		return member.Roster().Seats(other.number, other.key) && !other.hole.Journaled()
 	}
-	_, known := member.Horizon()
 	switch {
 	case slices.ContainsFunc(o.hosts, mayGap):
 		return "a blackout could abandon the instance"
 	case d == nil || member.Status().Decided+1 != d.Instance:
 		return "has lost more than the last decision"
-	case known:
-		return "would tell readers that the log ends there"
 	}
 	for i, stream := range member.Streams() {
 		held := member.Store().LastPosition(stream)

@@ -21,6 +21,9 @@ func (o *oracle) checkFresh() {
 // published notes what the member now tells readers.
 func (o *oracle) published(h *host) {
 	size, known := h.replica.Horizon()
+	if held := h.replica.Log().Tree().Size(); known && held < h.promises.size {
+		o.Fail("durability", "member %d signed a checkpoint of %d entries, and tells readers that the log ends at %d", h.number, h.promises.size, held)
+	}
 	h.settled = known && h.cosigned.Size >= size
 	if h.settled && h.cosigned.Size < o.acknowledgedSize {
 		o.checkFresh()

@@ -44,12 +44,14 @@ func TestSweep(t *testing.T) {
 		{"blackouts", blackout, 300, []string{
 			"crash: and stays away", "admin: waiver", "admin: second waiver", "admin: folder emptied",
 			"restart: decision abandoned", "restart: member left out",
+			"disk: all on wrong folders", "disk: lost in a blackout", "doubt: ended",
 		}},
 		{"restarts", falseRestart, 300, []string{
 			"admin: waiver", "restart: latch released", "liar: false restart", "liar: forged restart", "liar: waiver replayed",
 			"liar: withdrew after a latch", "liar: vote a round ahead", "liar: trickle", "liar: unequal lengths",
 			"liar: vote shown after a latch", "liar: newcomer shown a hidden vote",
 		}},
+		{"folders", falseFolder, 100, []string{"disk: all on wrong folders", "liar: false folder"}},
 		{"signatures", withheldSignatures, 100, []string{"liar: signatures withheld", "transfer: link broken", "transfer: installed"}},
 		{"features", falseSupport, 100, []string{"admin: switch", "admin: switch without all", "liar: forged support", "crash: for an upgrade"}},
 		{"manifests", falseManifests, 60, []string{"liar: false manifest signed", "transfer: false manifest"}},

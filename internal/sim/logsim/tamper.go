@@ -28,8 +28,9 @@ func (l *liar) tamper(to *host, e wire.Envelope) (wire.Envelope, bool) {
 	}
 	holdings, chunks, replies := l.does(falseHoldings), l.does(falseChunks), l.does(falseReplies)
 	manifests := l.does(falseManifests) || l.Adversary == wrongApplication
+	folder := l.does(falseFolder)
 	var m wire.MemberMessage
-	if !(holdings || chunks || replies || manifests || l.plotting() || l.withholding != nil) || proto.Unmarshal(e.Header, &m) != nil {
+	if !(folder || holdings || chunks || replies || manifests || l.plotting() || l.withholding != nil) || proto.Unmarshal(e.Header, &m) != nil {
 		return e, true
 	}
 	if l.withholding != nil && !l.withhold(to, &m) {
@@ -45,6 +46,9 @@ func (l *liar) tamper(to *host, e wire.Envelope) (wire.Envelope, bool) {
 	case *wire.MemberMessage_Report:
 		if l.plotting() {
 			l.mislead(to, kind.Report)
+		}
+		if folder {
+			l.misreportFolder(kind.Report)
 		}
 		if holdings {
 			l.boast(kind.Report)

@@ -16,11 +16,16 @@ import (
 // `pawl member restart` once that has had a waiver to offer for its patience.
 func (a *admin) watch() {
 	patience := sim.Pick(a.World, 2*timeout, 6*timeout, 20*timeout)
-	var stalled time.Duration
+	var stalled, doubting time.Duration
 	var look func()
 	look = func() {
 		a.emptyLeftOut()
-		stalled += timeout
+		stalled, doubting = stalled+timeout, doubting+timeout
+		if !a.beyondWaivers() {
+			doubting = 0
+		} else if doubting > patience {
+			a.endAbsences()
+		}
 		if w := a.offeredWaiver(a.faulty()); w == nil {
 			stalled = 0
 		} else if stalled > patience {
@@ -30,6 +35,15 @@ func (a *admin) watch() {
 		a.After(timeout, look)
 	}
 	a.After(timeout, look)
+}
+
+// beyondWaivers reports that a member with an emptied folder waits, and that more than f
+// are faulty with it. Its status then asks for those that are away.
+func (a *admin) beyondWaivers() bool {
+	waits := func(h *host) bool {
+		return h.trouble.forgetful && h.replica != nil && h.replica.Status().State == replica.WaitingForFolder
+	}
+	return slices.ContainsFunc(a.hosts, waits) && a.chain().Latest().MayLack(a.faulty()) != nil
 }
 
 // chain returns the longest that a running correct member has.
@@ -44,7 +58,7 @@ func (a *admin) chain() roster.Chain {
 }
 
 // faulty lists the members that the admin would do without: the liars, those that are
-// away or have a damaged folder, and one that has lost the end of a journaled stream.
+// away or have a damaged or lost folder, and one that has lost the end of a journaled stream.
 // So no waiver can rescue a run in which all members are correct and up.
 //
 // A liar that is being replaced keeps its links for a moment, and can use them to make
@@ -55,8 +69,9 @@ func (a *admin) faulty() (numbers []int) {
 	for _, m := range latest.Members {
 		h := a.hostOf(m)
 		lostStream := h.trouble.forgetful && h.hole.Journaled() && h.replica != nil && h.replica.Status().Gap != nil
+		lostFolder := h.trouble.forgetful && h.account().Doubted
 		impersonated := h.replacesLiar && h.joined == latest.Version && slices.ContainsFunc(a.hosts, halted)
-		if h.liar != nil || h.trouble.away || h.trouble.rotten || lostStream || impersonated {
+		if h.liar != nil || h.trouble.away || h.trouble.rotten || lostStream || lostFolder || impersonated {
 			numbers = append(numbers, m.Number)
 		}
 	}
@@ -107,7 +122,7 @@ func (h *host) account() api.MemberStatus {
 		account.State = api.StateOrdering
 	}
 	if h.liar == nil {
-		account.Gap, account.Halted, account.Convicted = s.Gap, s.Halted, s.Convicted
+		account.Gap, account.Halted, account.Convicted, account.Doubted = s.Gap, s.Halted, s.Convicted, s.Doubted
 	}
 	if s.Waiver != nil {
 		account.Waiver = s.Waiver.Bytes()
