@@ -17,6 +17,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/pawl-bft/pawl/internal/sim/catalog"
 	"github.com/pawl-bft/pawl/internal/version"
 )
 
@@ -46,7 +47,7 @@ func commands() []*cobra.Command {
 		newStatusCommand(),
 		newSubmitCommand(),
 		newVerifyCommand(),
-		newSimCommand(),
+		newSimCommand(catalog.All()),
 		newWormholeCommand(),
 		newEnrolCommand(),
 		newVersionCommand(),
@@ -102,8 +103,6 @@ nodes lie. Start with "pawl demo".`,
 		Version:       version.String(),
 		SilenceErrors: true,
 		SilenceUsage:  true,
-
-		SuggestionsMinimumDistance: 2,
 	}
 	root.SetVersionTemplate(versionLine())
 	root.AddCommand(commands()...)
@@ -125,6 +124,14 @@ func prepare(cmd *cobra.Command, started *bool) {
 	if !cmd.Runnable() {
 		// Left alone, cobra would print help and report success.
 		cmd.Args, cmd.RunE = cobra.ArbitraryArgs, noSuchCommand
+		cmd.SuggestionsMinimumDistance = 2
+		cmd.SetFlagErrorFunc(func(failed *cobra.Command, err error) error {
+			// A flag after a mistyped command is unknown only because the command is.
+			if failed == cmd && cmd.Flags().NArg() > 0 {
+				return noSuchCommand(cmd, cmd.Flags().Args())
+			}
+			return err
+		})
 	}
 	if run := cmd.RunE; run != nil {
 		cmd.RunE = func(cmd *cobra.Command, args []string) error {

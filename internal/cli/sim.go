@@ -9,7 +9,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pawl-bft/pawl/internal/sim"
-	"github.com/pawl-bft/pawl/internal/sim/catalog"
 )
 
 type simFlags struct {
@@ -19,9 +18,8 @@ type simFlags struct {
 	trace, counts bool
 }
 
-func newSimCommand() *cobra.Command {
+func newSimCommand(scenarios []sim.Scenario) *cobra.Command {
 	var f simFlags
-	scenarios := catalog.All()
 	names := make([]string, len(scenarios))
 	for i, s := range scenarios {
 		names[i] = s.Name

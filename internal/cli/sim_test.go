@@ -2,12 +2,15 @@ package cli
 
 import (
 	"bytes"
+	"io"
 	"strings"
 	"testing"
 
 	"github.com/spf13/cobra"
 
 	"github.com/pawl-bft/pawl/internal/sim"
+	"github.com/pawl-bft/pawl/internal/sim/catalog"
+	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 func TestSim(t *testing.T) {
@@ -52,5 +55,30 @@ func TestSimNamesTheFirstViolation(t *testing.T) {
 	const want = "seed 7: MVC2 violated: two decisions\nreplay it with: pawl sim broken --nodes 3 --adversary mute --seed 7 --trace"
 	if err == nil || err.Error() != want || stdout.String() != "broken: seed 7 failed\n" {
 		t.Errorf("got %v, and on stdout %q", err, &stdout)
+	}
+}
+
+func TestSimReplayLineRepeatsTheViolation(t *testing.T) {
+	scenarios := catalog.All()
+	for i := range scenarios {
+		scenarios[i].Play = func(w *sim.World) {
+			if w.Seed >= 7 {
+				w.Fail("MVC2", "%d members against %s drew %d", w.Nodes, w.Adversary, w.Rand.Uint64())
+			}
+		}
+	}
+	run := func(args ...string) error {
+		cmd := newSimCommand(scenarios)
+		cmd.SetArgs(args)
+		cmd.SetOut(io.Discard)
+		cmd.SetErr(io.Discard)
+		return cmd.ExecuteContext(t.Context())
+	}
+	for _, s := range scenarios {
+		found := run(s.Name)
+		line := require.Advice(t, found, "replay it with: pawl sim (.*)")[0]
+		if again := run(strings.Fields(line)...); again == nil || again.Error() != found.Error() {
+			t.Errorf("the search gave %q, and its replay %v", found, again)
+		}
 	}
 }
