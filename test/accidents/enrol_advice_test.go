@@ -71,6 +71,19 @@ func TestAdviceForAMissingIssuer(t *testing.T) {
 	e.admit(member)
 }
 
+func TestAdviceForAKeyWithAnUnusualPolicy(t *testing.T) {
+	e := newEnrolment(t)
+	unusual := tpm2.RSAEKTemplate
+	unusual.AuthPolicy.Buffer = make([]byte, len(unusual.AuthPolicy.Buffer))
+	e.store(swtpmtest.TemplateIndex, tpm2.Marshal(unusual))
+	e.certify(unusual)
+	e.refuseCreate(nil, "policy", "--endorsement-certificate", "--unattested")
+
+	e.assemble("--unattested", e.create("--unattested")).Succeed()
+	standard := write(t, "standard.der", string(e.root.Endorse(t, e.derive(tpm2.RSAEKTemplate))))
+	e.admit(e.create("--endorsement-certificate", standard))
+}
+
 func TestAdviceForFilesThatWereMixedUp(t *testing.T) {
 	e := newEnrolment(t)
 	e.certify(tpm2.RSAEKTemplate)
@@ -80,6 +93,9 @@ func TestAdviceForFilesThatWereMixedUp(t *testing.T) {
 		return harness.Start(t, nil, "enrol", "answer", "--config", node, write(t, "challenge.json", challenge))
 	}
 	text := string(require.Value(os.ReadFile(member)))
+	if r := harness.Start(t, nil, "enrol", "challenge", member, "--key", e.key).Wait(); r.Code != 2 || !strings.Contains(r.Stderr, "give --ca FILE") {
+		t.Errorf("without --ca: exit status %d:\n%s", r.Code, r.Stderr)
+	}
 	challenge := e.organise("enrol", "challenge", member).Succeed()
 	foreign := e.organise("enrol", "challenge", other).Succeed()
 	with := func(secret []byte) string {

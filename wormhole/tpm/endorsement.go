@@ -170,6 +170,8 @@ func (e endorser) certifiedByTemplate(ctx context.Context, certificates [][]byte
 	switch {
 	case !slices.ContainsFunc(certificates, namesKey):
 		return nil, nil, nil
+	case !usable(*template):
+		return nil, nil, fmt.Errorf("%w: it gives the certified key, but with a policy that Pawl cannot satisfy", errTemplate)
 	case wrapsAsStandard(*template):
 		return key, nil, nil
 	default:

@@ -158,6 +158,19 @@ func parseTemplate(b []byte) (tpm2.TPMTPublic, error) {
 	return tpm2.TPMTPublic{}, fmt.Errorf("%w: %s", errTemplate, fault)
 }
 
+// usable reports whether activate can authorise the template's key: it takes a password,
+// or has the standard policy, that its user knows the endorsement password.
+func usable(template tpm2.TPMTPublic) bool {
+	if template.ObjectAttributes.UserWithAuth {
+		return true
+	}
+	standard, err := tpm2.NewPolicyCalculator(template.NameAlg)
+	if err == nil {
+		err = tpm2.PolicySecret{AuthHandle: tpm2.TPMRHEndorsement}.Update(standard)
+	}
+	return err == nil && bytes.Equal(template.AuthPolicy.Buffer, standard.Hash().Digest)
+}
+
 // aesBits returns zero for anything but AES in CFB mode.
 func aesBits(cipher tpm2.TPMTSymDefObject) tpm2.TPMKeyBits {
 	bits, err := cipher.KeyBits.AES()
