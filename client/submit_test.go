@@ -195,8 +195,17 @@ func TestRefusalsFromAQuorumAreBelieved(t *testing.T) {
 			for _, m := range cl.Members {
 				m.Lie(onAcknowledgement(refuse(reason)))
 			}
-			_, err := open(t, cl, client.WithTimeout(2*time.Second)).Submit(t.Context(), nil)
+			c := open(t, cl, client.WithTimeout(2*time.Second))
+			_, err := c.Submit(t.Context(), nil)
 			wantError(t, err, want)
+			if reason != wire.Refusal_OVERLOADED {
+				return
+			}
+			require.Advice(t, err, "try later")
+			for _, m := range cl.Members {
+				m.Lie(func(*servetest.Response) {})
+			}
+			require.Eventually(t, "the same client is served", func() bool { return require.ErrorOf(c.Submit(t.Context(), nil)) == nil })
 		})
 	}
 }

@@ -2,13 +2,21 @@ package gateway
 
 import (
 	"fmt"
+	"io"
 	"net/url"
+	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
+	"github.com/pawl-bft/pawl/client"
 	"github.com/pawl-bft/pawl/internal/cluster/setup"
+	"github.com/pawl-bft/pawl/internal/format/wire"
+	"github.com/pawl-bft/pawl/internal/member/serve/servetest"
+	"github.com/pawl-bft/pawl/internal/testkit/clustertest"
 	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
@@ -120,4 +128,105 @@ func TestAdviceOnALimitWorks(t *testing.T) {
 	g.do("POST /v1/messages", "d", key(3)).advises(stateFailed, "retry with the same key")
 	g.stop()
 	n.gateway().do("POST /v1/messages", "d", key(3)).is(200, `{"index":3}`)
+}
+
+func TestAdviceOnASlowBodyAndACrowdWorks(t *testing.T) {
+	t.Parallel()
+	n := startNodes(t, setup.Options{Nodes: 1})
+	g := n.gateway(func(_ *Options, l *limits) { l.stall = time.Second })
+	slow, cut := g.dial(halfBody), g.dial(halfBody)
+	require.NoError(t, cut.CloseWrite())
+	for cause, conn := range map[string]io.Reader{"came slower than": slow, "cut short": cut} {
+		if got, _ := io.ReadAll(conn); !regexp.MustCompile(cause + ".*send it again").Match(got) {
+			t.Errorf("a body that is %s got %q", cause, got)
+		}
+	}
+	g.do("POST /v1/messages", "ab").is(200, `{"index":0}`)
+	g.stop()
+
+	g = n.gateway(func(_ *Options, l *limits) { l.room, l.queue = leastWeight, 100*time.Millisecond })
+	other := g.dial(halfBody)
+	require.Eventually(t, "the other request holds all room", g.full)
+	g.do("POST /v1/messages", "c").advises(busy, "send fewer at a time, and try again")
+	require.NoError(t, other.Close())
+	require.Eventually(t, "its room is free", func() bool { return !g.full() })
+	g.do("POST /v1/messages", "c").is(200, `{"index":1}`)
+}
+
+// scripted is a gateway to members that a test can hold up, or make forget.
+type scripted struct {
+	*front
+	members *servetest.Cluster
+}
+
+func startScripted(t *testing.T, changes ...func(*Options, *limits)) scripted {
+	t.Parallel()
+	members := servetest.Start(t, servetest.Options{})
+	open := func(options ...client.Option) *client.Client {
+		return clustertest.OpenClient(t, members.ClusterFile(), members.ClientKey(), options...)
+	}
+	o := Options{Cluster: members.File.ID, StateFile: filepath.Join(t.TempDir(), "state.db")}
+	return scripted{startGateway(t, o, open, changes...), members}
+}
+
+func (s scripted) log() (data []string) {
+	for _, e := range decode[page](s.do("GET /v1/entries", "")).Entries {
+		data = append(data, string(e.Data))
+	}
+	return data
+}
+
+func TestAdviceOnALostOutcomeWorks(t *testing.T) {
+	g := startScripted(t)
+	// A crash has left two requests without an answer. Only the first was sent.
+	messages := []string{"sent", "unsent"}
+	var requests []request
+	var records []record
+	for i, message := range messages {
+		requests = append(requests, request{"/v1/messages", client.Message, [][]byte{[]byte(message)}})
+		records = append(records, require.Value(g.recordFor(t.Context(), idOf(i), requests[i])))
+	}
+	require.NoError(t, g.sendNext(t.Context(), &records[0], requests[0]))
+	g.members.Log.ForgetSessions()
+
+	for i, message := range messages {
+		g.do("POST /v1/messages", message, key(i)).advises(outcomeLost, "look for it in the log before sending it under a new key")
+		if !slices.Contains(g.log(), message) {
+			g.do("POST /v1/messages", message, key(len(messages)+i)).is(200, `{"index":1}`)
+		}
+	}
+	if log := g.log(); !slices.Equal(log, messages) {
+		t.Errorf("the log holds %q", log)
+	}
+}
+
+func TestAdviceOnALostResultWorks(t *testing.T) {
+	g := startScripted(t)
+	for _, m := range g.members.Members {
+		m.Lie(func(r *servetest.Response) {
+			if r.GetResult() != nil {
+				r.Answer, r.Body = &wire.ClientResponse_Refusal{Refusal: &wire.Refusal{Reason: wire.Refusal_RESULT_GONE}}, nil
+			}
+		})
+	}
+	g.do("PUT /v1/kv?key=k", "v").advises(resultLost, "read the key to see its state")
+	for _, m := range g.members.Members {
+		m.Lie(func(*servetest.Response) {})
+	}
+	g.do("GET /v1/kv?key=k", "").is(200, "v")
+}
+
+// TestAnUnknownOutcomeIsSettledByARetry follows the advice for a request with a key.
+func TestWithoutAKeyTheLogDoesNotSettleAnUnknownOutcome(t *testing.T) {
+	g := startScripted(t, func(o *Options, _ *limits) { o.Timeout = 2 * time.Second })
+	g.do("POST /v1/messages", "first").is(200, `{"index":0}`)
+	g.members.Gate.Lock()
+	release := sync.OnceFunc(g.members.Gate.Unlock)
+	defer release()
+	g.do("POST /v1/messages", "late").advises(outcomeUnknown, "read the log before sending it again, and allow for its being ordered later")
+	if log := g.log(); !slices.Equal(log, []string{"first"}) {
+		t.Errorf("the log holds %q", log)
+	}
+	release()
+	require.Eventually(t, "the message is ordered after all", func() bool { return slices.Contains(g.log(), "late") })
 }

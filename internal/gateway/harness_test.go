@@ -56,26 +56,32 @@ func (n *nodes) gateway(changes ...func(*Options, *limits)) *front {
 	n.t.Helper()
 	file, err := cluster.Load(n.ClusterFile())
 	require.NoError(n.t, err)
-	o, l := Options{Cluster: file.ID, Listen: "127.0.0.1:0", StateFile: n.state, Timeout: require.Patience, Logger: slog.New(slog.DiscardHandler)}, defaultLimits
+	return startGateway(n.t, Options{Cluster: file.ID, StateFile: n.state}, n.Client, changes...)
+}
+
+func startGateway(t *testing.T, o Options, open func(...client.Option) *client.Client, changes ...func(*Options, *limits)) *front {
+	t.Helper()
+	o.Listen, o.Timeout, o.Logger = "127.0.0.1:0", require.Patience, slog.New(slog.DiscardHandler)
+	l := defaultLimits
 	l.queue, l.stall, l.grace = require.Patience, require.Patience, require.Patience
 	for _, change := range changes {
 		change(&o, &l)
 	}
 	if o.Client == nil {
-		o.Client = n.Client(client.WithTimeout(o.Timeout))
+		o.Client = open(client.WithTimeout(o.Timeout))
 	}
 	g, err := listen(o, l)
-	require.NoError(n.t, err)
+	require.NoError(t, err)
 	ctx, cancel := context.WithCancel(context.Background())
 	served := make(chan error)
 	go func() { served <- g.Serve(ctx) }()
 	stop := sync.OnceFunc(func() {
 		if cancel(); <-served != nil {
-			n.t.Error("the gateway did not stop cleanly")
+			t.Error("the gateway did not stop cleanly")
 		}
 	})
-	n.t.Cleanup(stop)
-	return &front{caller{n.t, "http://" + g.Address().String()}, g, stop}
+	t.Cleanup(stop)
+	return &front{caller{t, "http://" + g.Address().String()}, g, stop}
 }
 
 // direct uses no proxy, and leaves no connection open.

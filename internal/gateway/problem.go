@@ -79,7 +79,7 @@ func explain(err error) *problem {
 	case errors.Is(err, client.ErrResultGone), errors.Is(err, client.ErrResultTooLarge):
 		return resultLost.because("%v; read the key to see its state", err)
 	case errors.Is(err, client.ErrOutcomeUnknown):
-		return outcomeUnknown.because("%v; retry with the same Idempotency-Key, or if there was none read the log before sending it again", err)
+		return outcomeUnknown.because("%v; retry with the same Idempotency-Key, or if there was none read the log before sending it again, and allow for its being ordered later still", err)
 	case errors.Is(err, client.ErrTooLarge):
 		return tooLarge.because("%v", err)
 	case errors.Is(err, client.ErrNotAllowed):

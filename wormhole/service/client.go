@@ -117,7 +117,7 @@ func (c *Client) reconnect(ctx context.Context) error {
 func (c *Client) connect(ctx context.Context) ([]byte, error) {
 	conn, err := new(net.Dialer).DialContext(ctx, "unix", c.path)
 	if errors.Is(err, fs.ErrPermission) {
-		return nil, fmt.Errorf("%w: %w; add this user to the socket's group", wormhole.ErrDenied, err)
+		return nil, fmt.Errorf("%w: %w; give the service a --group that may enter the socket's folder, and add this user to that group", wormhole.ErrDenied, err)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("%w: no service at %q (%w); start pawl wormhole serve", wormhole.ErrUnavailable, c.path, err)

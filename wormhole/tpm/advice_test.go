@@ -3,8 +3,11 @@ package tpm
 import (
 	"bytes"
 	"context"
+	"encoding/binary"
+	"errors"
 	"fmt"
 	"io"
+	"os/exec"
 	"regexp"
 	"slices"
 	"strconv"
@@ -14,17 +17,12 @@ import (
 	"github.com/google/go-tpm/tpm2"
 
 	"github.com/pawl-bft/pawl/internal/testkit/require"
+	"github.com/pawl-bft/pawl/internal/testkit/swtpm"
+	"github.com/pawl-bft/pawl/internal/testkit/swtpm/swtpmtest"
 	"github.com/pawl-bft/pawl/wormhole"
 )
 
 // Where a message names one of tpm2-tools, these tests send the commands that it would.
-
-func wantAdvice(t testing.TB, err error, advice string) {
-	t.Helper()
-	if err == nil || !strings.Contains(err.Error(), advice) {
-		t.Fatalf("got %v, want the advice %q", err, advice)
-	}
-}
 
 func TestFullTableIsLeftAloneAndItsAdviceWorks(t *testing.T) {
 	for flag, c := range map[string]struct {
@@ -58,7 +56,7 @@ func TestFullTableIsLeftAloneAndItsAdviceWorks(t *testing.T) {
 			want := r.inventory(t)
 			_, err := Open(t.Context(), r.config, r.dir)
 			wantError(t, err, wormhole.ErrUnavailable)
-			wantAdvice(t, err, "tpm2_flushcontext "+flag)
+			require.Advice(t, err, "tpm2_flushcontext "+flag)
 			if got := r.inventory(t); !slices.Equal(got, want) {
 				t.Errorf("the TPM holds %#x, want %#x", got, want)
 			}
@@ -82,7 +80,7 @@ func TestRemovingAWormholeMakesRoomForAnother(t *testing.T) {
 	for err == nil {
 		_, err = Provision(t.Context(), first.config, t.TempDir(), true)
 	}
-	wantAdvice(t, err, "remove a wormhole")
+	require.Advice(t, err, "remove a wormhole")
 	require.NoError(t, Remove(t.Context(), first.config, first.dir))
 	require.Value(Provision(t.Context(), first.config, last, true))
 }
@@ -107,7 +105,7 @@ func TestFreeingWhatAFailedProvisionLeftSparesOthers(t *testing.T) {
 		return tpm.Exchange(ctx, command)
 	}
 	_, err := Provision(t.Context(), second.config, second.dir, true)
-	wantAdvice(t, err, "free them with tpm2_evictcontrol and tpm2_nvundefine")
+	require.Advice(t, err, "free them with tpm2_evictcontrol and tpm2_nvundefine")
 
 	m.direct(t, func(l *link) {
 		for _, named := range regexp.MustCompile(`0x[0-9a-f]+`).FindAllString(fmt.Sprint(err), -1) {
@@ -123,4 +121,61 @@ func TestFreeingWhatAFailedProvisionLeftSparesOthers(t *testing.T) {
 	}
 	first.open()
 	first.sign(digestA)
+}
+
+// A lockout spares a wormhole, but not an index that its maker defined without noDA.
+func TestClearingARealLockoutLetsEnrolmentGoOn(t *testing.T) {
+	m := onSocket(t)
+	m.direct(t, func(l *link) {
+		guarded := counterTemplate(certificateIndex, nil)
+		guarded.Attributes.NoDA = false
+		define(t, l, guarded, nil)
+		require.Value(l.run(t.Context(), nvIncrement(certificateIndex, nil)))
+		require.Eventually(t, "wrong passwords lock the TPM", func() bool {
+			return errors.Is(require.ErrorOf(l.run(t.Context(), nvIncrement(certificateIndex, []byte("wrong")))), tpm2.TPMRCLockout)
+		})
+	})
+	read := func() error { return require.ErrorOf(ReadEndorsement(t.Context(), Config{Dial: m.dial})) }
+	require.Advice(t, read(), "run tpm2_dictionarylockout --clear-lockout")
+
+	m.direct(t, func(l *link) {
+		// go-tpm lacks this command. Its one session is an empty password.
+		reset := binary.BigEndian.AppendUint16(nil, uint16(tpm2.TPMSTSessions))
+		for _, word := range []uint32{27, uint32(tpm2.TPMCCDictionaryAttackLockReset), uint32(tpm2.TPMRHLockout), 9, uint32(tpm2.TPMRSPW)} {
+			reset = binary.BigEndian.AppendUint32(reset, word)
+		}
+		require.Value(l.send(t.Context(), append(reset, 0, 0, 0, 0, 0)))
+	})
+	require.NoError(t, read())
+}
+
+func TestRestartingSwtpmWithTheAdvisedFlagsWorks(t *testing.T) {
+	swtpmtest.Require(t)
+	dir := t.TempDir()
+	p := require.Value(swtpm.Start(t.Context(), dir))
+	defer p.Close()
+	r := newRig(t, onSwtpm(t, p), true)
+	p.Kill()
+	run := func(flags ...string) (stop func()) {
+		cmd := exec.CommandContext(t.Context(), "swtpm", append([]string{
+			"socket", "--tpm2", "--tpmstate", "backend-uri=file://" + swtpm.StateName,
+			"--server", "type=unixio,path=" + strings.TrimPrefix(p.Address(), "unix:"),
+		}, flags...)...)
+		cmd.Dir = dir
+		require.NoError(t, cmd.Start())
+		return func() { _, _ = cmd.Process.Kill(), cmd.Wait() }
+	}
+	mark := func() error { return require.ErrorOf(r.w.Mark(t.Context())) }
+
+	for code, flags := range map[tpm2.TPMRC][]string{tpm2.TPMRCFailure: nil, tpm2.TPMRCInitialize: {"--flags", "not-need-init"}} {
+		stop := run(flags...)
+		require.Eventually(t, "the TPM gives "+code.Error(), func() bool { return errors.Is(mark(), code) })
+		advised := require.Advice(t, mark(), `restart the TPM \(swtpm needs (\S+) (\S+)\)`)
+		stop()
+
+		stop = run(advised...)
+		require.Eventually(t, "the TPM answers", func() bool { return mark() == nil })
+		r.sign(digestA)
+		stop()
+	}
 }
