@@ -118,11 +118,11 @@ groups:
           summary: One sync in a hundred at {{ $labels.instance }} takes longer than the default timeout.
 
       - alert: PawlDataDamaged
-        expr: pawl_damaged_runs > 0
+        expr: pawl_damaged_runs > 0 or pawl_data_damaged == 1
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} has damaged frames that no peer has replaced."
+          summary: "{{ $labels.instance }} has damage in its data folder that it has not mended."
 
       - alert: PawlOverloaded
         expr: rate(pawl_client_overloads_total[5m]) > 0

@@ -29,6 +29,8 @@ type board struct {
 	diskSpare atomic.Int64
 	// outOfRoom is set while the member cannot write at all.
 	outOfRoom atomic.Bool
+	// damaged is set if the last complete scrub found damage.
+	damaged atomic.Bool
 	// horizon is the replica's, or unknownHorizon.
 	horizon atomic.Uint64
 

@@ -27,7 +27,7 @@ func (l *loop) sample(server *serve.Server) monitor.Sample {
 		Size: status.Size, Cosigned: v.cosigned.Size, First: status.First,
 		Reported: status.Peers, Links: l.links.Status(),
 		QueuedBytes: status.Queued, UnorderedFrames: status.Unordered, Events: len(l.events), Damaged: status.Holes,
-		DiskFull: l.board.diskFull.Load() != nil, DiskSpare: l.board.diskSpare.Load(),
+		DiskFull: l.board.diskFull.Load() != nil, DiskSpare: l.board.diskSpare.Load(), FolderDamaged: l.board.damaged.Load(),
 		Clients: l.host.Clients(), Load: server.Load(), Busy: l.board.stepping.elapsed(),
 	}
 	for _, m := range v.roster.Members {

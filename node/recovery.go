@@ -135,6 +135,7 @@ func (l *loop) startScrub(r *replica.Replica) {
 				return false
 			}
 		}
+		l.board.damaged.Store(!sound)
 		return sound
 	}
 	go func() {

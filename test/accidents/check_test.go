@@ -88,6 +88,10 @@ func (v *victim) harm(t *testing.T, patterns, harm string) {
 	}
 }
 
+func (v *victim) showsDamage(t *testing.T) bool {
+	return metric(t, v.cluster, v.Number, "pawl_data_damaged") == 1
+}
+
 func (v *victim) check(t *testing.T) harness.Result {
 	return harness.Start(t, nil, "check", "--config", v.Config).Wait()
 }
@@ -103,6 +107,7 @@ func (v *victim) follow(t *testing.T) (verdict string) {
 		v.Start()
 		if strings.Contains(verdict, "index") {
 			v.AwaitLog("cannot be rebuilt")
+			require.Eventually(t, "the metrics to show the damage", func() bool { return v.showsDamage(t) })
 		}
 		v.Stop()
 		harness.Start(t, nil, "check", v.Data).Fail("will not mend")
@@ -122,7 +127,9 @@ func (v *victim) follow(t *testing.T) (verdict string) {
 	v.Start()
 	v.AwaitLog("the whole data folder is sound")
 	v.cluster.Converge()
-
+	if v.showsDamage(t) {
+		t.Error("the metrics show damage in a sound folder")
+	}
 	v.expectWholeLog(t)
 	v.Stop()
 	if again := v.check(t); again.Code != 0 {

@@ -5,8 +5,6 @@ package accidents_test
 import (
 	"errors"
 	"fmt"
-	"io"
-	"net/http"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -15,7 +13,6 @@ import (
 	"testing"
 
 	"github.com/pawl-bft/pawl/client"
-	"github.com/pawl-bft/pawl/internal/cluster/setup"
 	"github.com/pawl-bft/pawl/internal/member/room"
 	"github.com/pawl-bft/pawl/internal/testkit/harness"
 	"github.com/pawl-bft/pawl/internal/testkit/require"
@@ -123,20 +120,6 @@ func (c *cramped) advice(member int) (reason string) {
 	return reason
 }
 
-// metric returns one of member 1's.
-func (c *cramped) metric(name string) float64 {
-	c.t.Helper()
-	// A transport of its own takes no proxy from the environment.
-	web := http.Client{Transport: &http.Transport{DisableKeepAlives: true}}
-	url := fmt.Sprintf("http://127.0.0.1:%d/metrics", c.BasePort+setup.MonitorOffset)
-	response, err := web.Do(require.Value(http.NewRequestWithContext(c.t.Context(), http.MethodGet, url, nil)))
-	require.NoError(c.t, err)
-	defer response.Body.Close()
-	_, rest, _ := strings.Cut(string(require.Value(io.ReadAll(response.Body))), "\n"+name+" ")
-	value, _, _ := strings.Cut(rest, "\n")
-	return require.Value(strconv.ParseFloat(value, 64))
-}
-
 // followRetainAdvice starts each member again with the --retain that it advises, and
 // requires that writes resume and that as many entries are kept.
 func (c *cramped) followRetainAdvice() {
@@ -169,12 +152,12 @@ func (c *cramped) followRetainAdvice() {
 
 func TestDisksThatPawlFills(t *testing.T) {
 	c := newCramped(t, "512KiB", smallDisk, smallDisk, smallDisk)
-	if spare := c.metric("pawl_disk_spare_bytes"); c.metric("pawl_disk_full") != 0 || spare < smallDisk/2 || spare > smallDisk*7/8 {
+	if spare := metric(t, c.Cluster, 1, "pawl_disk_spare_bytes"); metric(t, c.Cluster, 1, "pawl_disk_full") != 0 || spare < smallDisk/2 || spare > smallDisk*7/8 {
 		t.Errorf("an empty disk counts as full, or has %v bytes to spare", spare)
 	}
 	c.writeUntilRefused()
 	require.Eventually(t, "the metrics to show a full disk", func() bool {
-		return c.metric("pawl_disk_full") == 1 && c.metric("pawl_disk_spare_bytes") == 0
+		return metric(t, c.Cluster, 1, "pawl_disk_full") == 1 && metric(t, c.Cluster, 1, "pawl_disk_spare_bytes") == 0
 	})
 	c.expectReads(0)
 	c.stop()

@@ -49,6 +49,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	all.gauge("pawl_log_cosigned_entries", "The size of the newest checkpoint that f+1 members have signed.", float64(s.Cosigned))
 	all.gauge("pawl_log_first_index", "The first index that has not been pruned.", float64(s.First))
 	all.gauge("pawl_damaged_runs", "Runs of damaged frames that wait for a copy from a peer.", float64(s.Damaged))
+	all.gauge("pawl_data_damaged", "1 if the last scrub of the data folder found damage.", oneIf(s.FolderDamaged))
 	all.gauge("pawl_disk_full", "1 while the member refuses messages for want of room.", oneIf(s.DiskFull))
 	if s.DiskSpare >= 0 {
 		all.gauge("pawl_disk_spare_bytes", "Free space on the data folder's disk, less the headroom.", float64(s.DiskSpare))

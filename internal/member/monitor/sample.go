@@ -34,6 +34,8 @@ type Sample struct {
 	// how many bytes are left until then, or negative if that is not known.
 	DiskFull  bool
 	DiskSpare int64
+	// FolderDamaged is set if the last complete scrub found damage of any kind.
+	FolderDamaged bool
 
 	Clients int
 	Load    serve.Load

@@ -92,6 +92,8 @@ tests:
       - {series: 'pawl_disk_sync_seconds_bucket{instance="a",le="0.5"}', values: 0+10x30}
       - {series: 'pawl_disk_sync_seconds_bucket{instance="a",le="+Inf"}', values: 0+10x30}
       - {series: 'pawl_damaged_runs{instance="a"}', values: 1x30}
+      - {series: 'pawl_data_damaged{instance="a"}', values: 1x30}
+      - {series: 'pawl_data_damaged{instance="b"}', values: 1x30}
       - {series: 'pawl_client_overloads_total{instance="a"}', values: 0+1x30}
     promql_expr_test:
       - eval_time: 20m
@@ -104,5 +106,5 @@ tests:
           - {labels: '{alertname="PawlWormholeFailing"}', value: 1}
           - {labels: '{alertname="PawlFlashWear"}', value: 1}
           - {labels: '{alertname="PawlDiskSlow"}', value: 1}
-          - {labels: '{alertname="PawlDataDamaged"}', value: 1}
+          - {labels: '{alertname="PawlDataDamaged"}', value: 2}
           - {labels: '{alertname="PawlOverloaded"}', value: 1}
