@@ -82,10 +82,14 @@ type Machine struct {
 	noted string
 }
 
-// hole is a run of damaged frames.
+// hole is a run of damaged frames. Holes may overlap.
 type hole struct {
 	stream      int
 	first, last uint64
+}
+
+func (h hole) has(stream int, position uint64) bool {
+	return h.stream == stream && h.first <= position && position <= h.last
 }
 
 // New returns a machine that knows of no damage.
@@ -119,10 +123,13 @@ func (m *Machine) Damaged(d *diskerr.DamageError) (e Effects) {
 		}
 		return e
 	}
-	last := d.Position + max(1, d.Count) - 1
-	if !m.Lacks(d.Stream, last) && len(m.holes) < maxHoles {
+	found := hole{d.Stream, d.Position, d.Position + max(1, d.Count) - 1}
+	// A run counts even if some of its frames are known. Otherwise the rest would be
+	// found one by one, each after a request that nothing can vouch for.
+	known := slices.ContainsFunc(m.holes, func(h hole) bool { return h.has(found.stream, found.first) && h.has(found.stream, found.last) })
+	if !known && len(m.holes) < maxHoles {
 		e.NoteDamage("%v; mending it from the other members", d)
-		m.holes = append(m.holes, hole{d.Stream, d.Position, last})
+		m.holes = append(m.holes, found)
 	}
 	return e
 }
@@ -193,16 +200,14 @@ func (m *Machine) Mended(stream int, position uint64) (done bool) {
 }
 
 func (m *Machine) find(stream int, position uint64) int {
-	return slices.IndexFunc(m.holes, func(h hole) bool { return h.stream == stream && h.first <= position && position <= h.last })
+	return slices.IndexFunc(m.holes, func(h hole) bool { return h.has(stream, position) })
 }
 
-// remove takes one frame out of its hole, which may split it in two.
+// remove takes one frame out of each hole that has it, which may split that in two.
 func (m *Machine) remove(stream int, position uint64) {
-	i := m.find(stream, position)
-	if i < 0 {
-		return
+	for i := m.find(stream, position); i >= 0; i = m.find(stream, position) {
+		h := m.holes[i]
+		rest := []hole{{stream, h.first, position - 1}, {stream, position + 1, h.last}}
+		m.holes = slices.Replace(m.holes, i, i+1, slices.DeleteFunc(rest, func(h hole) bool { return h.first > h.last })...)
 	}
-	h := m.holes[i]
-	rest := []hole{{stream, h.first, position - 1}, {stream, position + 1, h.last}}
-	m.holes = slices.Replace(m.holes, i, i+1, slices.DeleteFunc(rest, func(h hole) bool { return h.first > h.last })...)
 }

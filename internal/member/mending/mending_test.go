@@ -144,6 +144,20 @@ func TestHoleAtTheEndIsFilledFromBelow(t *testing.T) {
 	`)
 }
 
+func TestRunThatEndsInAKnownFrameIsTakenWhole(t *testing.T) {
+	play(t, 1, `
+		damaged 5 5 -> warning
+		damaged 2 5 -> warning
+		damaged 3 4           # known already
+		step -> 2:5..5 again=2s
+		copy 5
+		step -> 2:4..2 again=2s
+		copy 4
+		copy 3
+		copy 2 -> done
+	`)
+}
+
 func TestLiarsCertifiedRivalIsRefused(t *testing.T) {
 	play(t, 1, `
 		damaged 3 3 -> warning
