@@ -107,8 +107,9 @@ func (l *liar) corrupt(b []byte) []byte {
 	return sim.Pick(l.World, b, b, b[:i])
 }
 
-// boast claims frames that it will not serve, and progress that nobody has made.
+// boast claims frames that it will not serve, progress that nobody has made, and a full disk.
 func (l *liar) boast(r *wire.Report) {
+	r.DiskFull = true
 	more := func() uint64 { return sim.Pick[uint64](l.World, 0, 1, 1000, 1<<63) }
 	for _, h := range r.GetHoldings() {
 		h.Last += more()
@@ -193,5 +194,6 @@ func (l *liar) swallows(client int, b *atomicbcast.Batch) bool {
 		l.front.Send(l.party, client, exchange{b, &receipt{note: note}})
 		return true
 	}
-	return l.does(censor)
+	// One that claims a full disk takes no batch, so the others must.
+	return l.does(censor) || l.Adversary == falseHoldings
 }

@@ -103,4 +103,9 @@ var recoveryFaults = []fault{
 		edits: []edit{{wasteFile, "return acc == nil || acc.debt <= a.limit/3", "return acc == nil || acc.debt >= 0"}},
 		pkg:   "logsim", test: "waste", properties: []string{"no false accusation"},
 	},
+	{
+		name: "trust-full-disk", what: "one peer's word that its disk is full makes a member refuse messages",
+		edits: []edit{{"internal/member/replica/room.go", "(full > 0 && ", "(full > 0 || full > 0 && "}},
+		pkg:   "logsim", test: "all", properties: []string{"progress"},
+	},
 }
