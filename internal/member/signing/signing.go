@@ -82,10 +82,10 @@ type Machine struct {
 	draft *draft
 	// busy is set while a request is with the wormhole.
 	busy bool
-	// failure is the wormhole's last error, if it has not worked since, and retry
-	// is when to try it again.
-	failure error
-	retry   time.Time
+	// failure is the wormhole's last error, if it has not worked since. The first of
+	// those errors came at failedAt, and retry is when to try again.
+	failure         error
+	failedAt, retry time.Time
 
 	comparison
 }
@@ -217,8 +217,19 @@ func (m *Machine) answered(now time.Time, err error, e *Effects) {
 	case err != nil && m.failure == nil:
 		e.Note(step.Warning, "waiting for the wormhole: %v", err)
 	}
+	if m.failure == nil {
+		m.failedAt = now
+	}
 	m.busy, m.failure = false, err
 	if err != nil {
-		m.retry = now.Add(m.timeout / 2)
+		m.retry = now.Add(m.pauseAfter(now.Sub(m.failedAt)))
 	}
+}
+
+// pauseAfter returns how long to leave a wormhole that has been failing for so long.
+// The kernel may log each try, as it does while a TPM's context gap is used up. So the
+// pause grows from half a timeout, but only to a small share of the outage.
+func (m *Machine) pauseAfter(outage time.Duration) time.Duration {
+	const outageShare, longest = 16, 5 * time.Second
+	return max(m.timeout/2, min(outage/outageShare, longest))
 }
