@@ -28,13 +28,14 @@ var (
 	// A command line ends at a quote, a line's end or the shell's punctuation. The
 	// program's name is not the value of a flag, nor the end of a path or a name.
 	commandLine = regexp.MustCompile("(?m)(?:^|[\\s\"`(])pawl ([^\"`\n;|()]*)")
-	commandWord = regexp.MustCompile(`^[a-z]+`)
+	commandWord = regexp.MustCompile(`^[a-z]+(?:-[a-z]+)*`)
 	flagName    = regexp.MustCompile("(?:^|[\\s\"`(\\[|])--([a-z][a-z0-9-]*)")
 	variable    = regexp.MustCompile(`\bPAWL_[A-Z_]*[A-Z]\b`)
 	// Other programs have flags of their own.
 	foreignLine = regexp.MustCompile(`\b(?:tpm2_\w+|swtpm|curl)\b[^\n;,]*`)
 	// A string of nothing but such words is a tag for hashes or files, as "pawl frame v1" is.
-	domain = regexp.MustCompile(`^pawl [a-z0-9 ]+\x00?$`)
+	// So is a first line that ends in a version.
+	domain = regexp.MustCompile(`^pawl [a-z0-9 ]+(?:\x00?$| \d+\n)`)
 )
 
 func TestMessagesNameOnlyWhatExists(t *testing.T) {
@@ -58,6 +59,9 @@ func TestWrongNamesAreFound(t *testing.T) {
 		"start pawl wormhole serve, or set PAWL_LOG_LEVEL":  "",
 		"run tpm2_flushcontext --saved-session":             "",
 		"pawl frame v1\x00":                                 "",
+		"pawl unused wormhole 1\ncounter %d\n":              "",
+		"run `pawl member first-start`":                     "",
+		"run `pawl member first-stop`":                      `pawl member has no command "first-stop"`,
 		"run `pawl repair`":                                 `pawl has no command "repair"`,
 		`see "pawl member show"`:                            `pawl member has no command "show"`,
 		"  pawl status --follow":                            "pawl status has no flag --follow",
