@@ -107,3 +107,11 @@ RESTORE_ENTRIES ?= 20000000
 restore-test: test-needs
 	@scripts/install-missing /usr/bin/time:time
 	PAWL_RESTORE=$(RESTORE_ENTRIES) go test -count 1 -timeout 2h -v -run TestRestoreALargeLog ./test/membership
+
+STAGES ?= all
+
+.PHONY: vm
+
+vm:
+	@scripts/install-missing $(TEST_NEEDS) dpkg-deb:dpkg mmdebstrap:mmdebstrap qemu-system-x86_64:qemu-system-x86 scp:openssh-client
+	PAWL_VM='$(STAGES)' go test -count 1 -timeout 3h -v $(TESTFLAGS) ./test/vm

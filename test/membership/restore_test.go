@@ -98,7 +98,7 @@ func (s patientSite) await(what string, holds func() bool) {
 }
 
 func (s patientSite) follow(heading string, before func(block string)) {
-	runbook.Find(s.t, "../../docs/runbook.md", heading).Follow(s.t, s, before)
+	runbook.Read(s.t, "../../docs/runbook.md").Find(s.t, heading).Follow(s.t, s, before)
 }
 
 func numbered(index uint64) []byte {

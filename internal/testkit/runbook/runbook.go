@@ -40,12 +40,15 @@ type Site interface {
 // Section is the text below a second-level heading, starting with the heading.
 type Section string
 
-// Read returns the sections of a page that have shell blocks.
-func Read(t testing.TB, path string) []Section {
+// Page is the sections of a page that have shell blocks.
+type Page []Section
+
+// Read reads a page.
+func Read(t testing.TB, path string) Page {
 	t.Helper()
 	page, err := os.ReadFile(path)
 	require.NoError(t, err)
-	var sections []Section
+	var sections Page
 	for text := range strings.SplitSeq(string(page), "\n## ") {
 		if shellBlock.MatchString(text) {
 			sections = append(sections, Section(text))
@@ -54,15 +57,14 @@ func Read(t testing.TB, path string) []Section {
 	return sections
 }
 
-// Find returns one section of a page.
-func Find(t testing.TB, path, heading string) Section {
+// Find returns one section.
+func (p Page) Find(t testing.TB, heading string) Section {
 	t.Helper()
-	sections := Read(t, path)
-	i := slices.IndexFunc(sections, func(s Section) bool { return s.Heading() == heading })
+	i := slices.IndexFunc(p, func(s Section) bool { return s.Heading() == heading })
 	if i < 0 {
-		t.Fatalf("%s has no section %q with a shell block", path, heading)
+		t.Fatalf("the page has no section %q with a shell block", heading)
 	}
-	return sections[i]
+	return p[i]
 }
 
 // Heading returns the section's first line.
