@@ -208,7 +208,7 @@ func TestEnrolment(t *testing.T) {
 	})
 	t.Run("a file of a later release", func(t *testing.T) {
 		_, err := parse(`{"version": 3, "more": true}`)
-		wantRefusal(t, err, "upgrade pawl")
+		wantRefusal(t, err, "upgrade Pawl")
 	})
 	t.Run("an unrestricted key", func(t *testing.T) { refusesUnrestrictedKey(t, o, tpms[0]) })
 	t.Run("a key outside the owner hierarchy", func(t *testing.T) { refusesEndorsementHierarchy(t, o, tpms[0]) })
