@@ -44,6 +44,24 @@ func TestALaterCheckpointSealsTheUnsignedEnd(t *testing.T) {
 	wantRanges(t, holds(t, folder, log), Range{0, 15, 15})
 }
 
+func TestASurvivorThatLagsIsNotAccused(t *testing.T) {
+	log, folder := newScripted(t).decide(3, "a").cosign(), vfs.NewMem()
+	mustUpdate(t, folder, log)
+	mustUpdate(t, folder, log.fork())
+
+	lagging := log.fork().decide(1, "a").cosign().decide(1, "a")
+	lagging.agreements = []source.Agreement{{Agreement: log.agreement("release", "v2").Agreement}}
+	mustUpdate(t, folder, lagging)
+	summary := holds(t, folder, log)
+	wantRanges(t, summary, Range{0, 9, 9})
+	if summary.Agreements != 1 {
+		t.Errorf("the backup has %d agreements, where the survivor had one", summary.Agreements)
+	}
+	if _, err := update(t, folder, log.fork().decide(2, "x").cosign(), Options{}); !errors.Is(err, ErrDiverged) {
+		t.Errorf("a survivor with another story: %v", err)
+	}
+}
+
 func TestALogThatDoesNotExtendTheBackupIsRefused(t *testing.T) {
 	log, folder := newScripted(t).decide(3, "a").cosign(), vfs.NewMem()
 	mustUpdate(t, folder, log)
@@ -54,6 +72,7 @@ func TestALogThatDoesNotExtendTheBackupIsRefused(t *testing.T) {
 		"longer":          log.fork().decide(2, "a").decide(4, "x").cosign(),
 		"longer unsigned": log.fork().decide(6, "x"),
 	} {
+		other.whole = true
 		if _, err := update(t, folder, other, Options{}); !errors.Is(err, ErrDiverged) {
 			t.Errorf("%s: %v", name, err)
 		}

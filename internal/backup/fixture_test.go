@@ -35,8 +35,10 @@ type scripted struct {
 	batches []*atomicbcast.Batch
 	signed  ledger.Cosigned
 	first   uint64
-	offers  []source.Offer
-	bodies  map[uint64][]byte
+	// whole is set if f+1 members say where the log ends.
+	whole  bool
+	offers []source.Offer
+	bodies map[uint64][]byte
 
 	agreements []source.Agreement
 	signers    int
@@ -113,7 +115,7 @@ func (s *scripted) agreement(name, decision string) source.Agreement {
 func (s *scripted) Cluster() *cluster.Cluster { return s.cluster }
 
 func (s *scripted) Head(context.Context) (source.Head, error) {
-	return source.Head{Signed: s.signed, Size: s.tree.Size()}, nil
+	return source.Head{Signed: s.signed, Size: s.tree.Size(), Whole: s.whole}, nil
 }
 
 func (s *scripted) Page(_ context.Context, from uint64) (page source.Page, err error) {

@@ -89,7 +89,8 @@ func (u *updater) run(ctx context.Context, o Options) (err error) {
 	}
 	u.learn(u.source.Cluster())
 	if last := u.last(); last != nil {
-		if u.Head.Size < last.signed {
+		// Only f+1 members can say where the log ends. One survivor may just lag.
+		if u.Head.Whole && u.Head.Size < last.signed {
 			return fmt.Errorf("%w: the log ends after %d entries, and the backup after %d", ErrDiverged, u.Head.Size, last.End.Size)
 		}
 		u.next = last.End.Size
