@@ -18,13 +18,8 @@ import (
 	"github.com/pawl-bft/pawl/internal/p2p"
 )
 
-const (
-	// pieceTimeout bounds the wait for one piece from one member.
-	pieceTimeout = 30 * time.Second
-	// turn is how long one member is asked before the next. A liar that serves just fast
-	// enough thus takes no more than its share of the time.
-	turn = 5 * time.Second
-)
+// pieceTimeout bounds the wait for one piece from one member.
+const pieceTimeout = 30 * time.Second
 
 // Peers fetches under a member's node key. Use it from one goroutine.
 //
@@ -36,10 +31,8 @@ type Peers struct {
 	members  func() ([]cluster.Member, error)
 
 	// host is nil between passes.
-	host *p2p.Host
-	// next picks the member to ask first, whose turn began at since.
-	next  int
-	since time.Time
+	host  *p2p.Host
+	turns turns
 }
 
 // New returns a fetcher. members lists those to ask, at the time of each call.
@@ -67,25 +60,21 @@ func (p *Peers) Fetch(ctx context.Context, piece base.Piece, good func([]byte) b
 	if len(members) == 0 {
 		return nil, errors.New("there is no other member")
 	}
-	if time.Since(p.since) > turn {
-		p.pass()
-	}
 	var failures []error
-	for range members {
-		m := members[p.next%len(members)]
+	for _, m := range p.turns.order(members) {
+		began := time.Now()
 		content, err := p.ask(ctx, m, piece)
 		if err == nil && good(content) {
+			p.turns.served(m, time.Since(began))
 			return content, nil
 		} else if err == nil {
 			err = errors.New("its piece does not match the hash")
 		}
 		failures = append(failures, fmt.Errorf("member %d: %w", m.Number, err))
-		p.pass()
+		p.turns.failed(m)
 	}
 	return nil, errors.Join(failures...)
 }
-
-func (p *Peers) pass() { p.next, p.since = p.next+1, time.Now() }
 
 func (p *Peers) ask(ctx context.Context, m cluster.Member, piece base.Piece) ([]byte, error) {
 	ctx, cancel := context.WithTimeout(ctx, pieceTimeout)
