@@ -8,15 +8,28 @@ type Agreement struct {
 	Decision string
 }
 
-// Agreements returns all for which Agreed has a decision and that come after a topic,
-// sorted by protocol and then by name. The zero topic comes before all others.
-func (m *Machine) Agreements(after Topic) (decided []Agreement) {
+// Agreements returns the first of those for which Agreed has a decision and that come after
+// a topic, sorted by protocol and then by name. The zero topic comes before all others.
+// It returns up to most, which must be positive, and holds no more than twice as many.
+func (m *Machine) Agreements(after Topic, most int) (decided []Agreement) {
+	keepFirst := func() {
+		slices.SortFunc(decided, func(a, b Agreement) int { return a.compare(b.Topic) })
+		decided = decided[:min(len(decided), most)]
+	}
+	// Once enough come before some topic, no later one can be among the first.
+	bounded := false
 	for t, a := range m.agreements.all {
-		if a.settled() && t.compare(after) > 0 {
-			decided = append(decided, Agreement{Topic: t, Decision: a.decision})
+		tooLate := bounded && t.compare(decided[most-1].Topic) > 0
+		if tooLate || t.compare(after) <= 0 || !a.settled() {
+			continue
+		}
+		decided = append(decided, Agreement{Topic: t, Decision: a.decision})
+		if len(decided)/2 >= most {
+			keepFirst()
+			bounded = true
 		}
 	}
-	slices.SortFunc(decided, func(a, b Agreement) int { return a.compare(b.Topic) })
+	keepFirst()
 	return decided
 }
 

@@ -20,13 +20,13 @@ func (b backend) Chunk(instance uint64, index int) ([]byte, error) {
 
 func (b backend) Sign(statement []byte) []byte { return b.config.Sign(statement) }
 
-func (b backend) Agreements(ctx context.Context, after atomicbcast.Topic) ([]atomicbcast.Agreement, error) {
+func (b backend) Agreements(ctx context.Context, after atomicbcast.Topic, most int) ([]atomicbcast.Agreement, error) {
 	found := make(chan []atomicbcast.Agreement, 1)
 	err := b.call(ctx, func(r *replica.Replica) error {
 		if r.Stranded() {
 			return replica.ErrNotOrdering
 		}
-		found <- r.Agreements(after)
+		found <- r.Agreements(after, most)
 		return nil
 	})
 	if err != nil {

@@ -186,7 +186,7 @@ func (f *Folder) Chunk(ctx context.Context, instance uint64, index int, sum [32]
 }
 
 func (f *Folder) Agreements(context.Context) (decided []source.Agreement, signers int, err error) {
-	for _, a := range f.replica.Agreements(atomicbcast.Topic{}) {
+	for _, a := range f.replica.Agreements(atomicbcast.Topic{}, math.MaxInt32) {
 		decided = append(decided, source.Agreement{Agreement: a})
 	}
 	return decided, 0, nil

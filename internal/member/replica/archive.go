@@ -38,11 +38,13 @@ func (l *Log) Chunk(instance uint64, index int) ([]byte, error) {
 	return chunk, l.Inspect(err)
 }
 
-// Agreements returns the named agreements after a topic whose decision is durable.
-func (r *Replica) Agreements(after atomicbcast.Topic) []atomicbcast.Agreement {
-	return slices.DeleteFunc(r.core.Agreements(after), func(a atomicbcast.Agreement) bool {
+// Agreements returns the first named agreements after a topic whose decision is durable,
+// up to most. Fewer mean that there are no more.
+func (r *Replica) Agreements(after atomicbcast.Topic, most int) []atomicbcast.Agreement {
+	durable := slices.DeleteFunc(r.core.Agreements(after, most+len(r.agreements)), func(a atomicbcast.Agreement) bool {
 		return slices.ContainsFunc(r.agreements, func(u undurable) bool { return u.Topic == a.Topic && u.instance > r.disk.durable })
 	})
+	return durable[:min(len(durable), most)]
 }
 
 // Stranded reports a member that has no state to go on from.

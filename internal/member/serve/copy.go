@@ -21,8 +21,9 @@ type Archive interface {
 	Offer() (manifest, vouchers []byte, err error)
 	// Chunk returns a chunk of a snapshot.
 	Chunk(instance uint64, index int) ([]byte, error)
-	// Agreements returns the named agreements after a topic whose decision is durable.
-	Agreements(ctx context.Context, after atomicbcast.Topic) ([]atomicbcast.Agreement, error)
+	// Agreements returns the first named agreements after a topic whose decision is
+	// durable, up to most.
+	Agreements(ctx context.Context, after atomicbcast.Topic, most int) ([]atomicbcast.Agreement, error)
 	// Sign signs with the node key.
 	Sign(statement []byte) []byte
 	// Base returns a piece of a restored cluster's base.
@@ -62,8 +63,8 @@ func (s *Server) agreements(ctx context.Context, archive Archive, request *wire.
 	ctx, cancel := context.WithTimeout(ctx, s.timeouts.step)
 	defer cancel()
 	after := atomicbcast.Topic{Protocol: atomicbcast.Protocol(request.GetAfterProtocol()), Name: string(request.GetAfterName())}
-	decided, err := archive.Agreements(ctx, after)
-	for _, a := range decided[:min(len(decided), agreementsAtOnce)] {
+	decided, err := archive.Agreements(ctx, after, agreementsAtOnce)
+	for _, a := range decided {
 		signed = append(signed, &wire.CopyResponse_Agreement{
 			Protocol: uint32(a.Protocol), Name: []byte(a.Name), Decision: []byte(a.Decision),
 			Signature: archive.Sign(roster.AgreementStatement(s.cluster.ID, a)),
