@@ -116,6 +116,15 @@ func TestPruningLeavesAGapAndTakesASnapshot(t *testing.T) {
 	}
 }
 
+func TestAFailureToListAgreementsLeavesTheEntriesRestorable(t *testing.T) {
+	log, folder := newScripted(t).decide(3, "a").snapshot().decide(1, "b").cosign(), vfs.NewMem()
+	log.first, log.unlisted = 6, errors.New("they are too many")
+	if _, err := update(t, folder, log, Options{}); !errors.Is(err, log.unlisted) {
+		t.Errorf("the failure is reported as %v", err)
+	}
+	wantRanges(t, holds(t, folder, log), Range{6, 12, 12})
+}
+
 func TestAStartInsideABatch(t *testing.T) {
 	log, folder := newScripted(t).decide(3, "a").cosign().snapshot(), vfs.NewMem()
 	require.Value(update(t, folder, log, Options{From: 4}))

@@ -42,6 +42,8 @@ type scripted struct {
 
 	agreements []source.Agreement
 	signers    int
+	// unlisted is why the agreements cannot be read, or nil.
+	unlisted error
 	// read counts the entries that were given out.
 	read int
 }
@@ -143,7 +145,7 @@ func (s *scripted) Chunk(_ context.Context, instance uint64, index int, _ [32]by
 }
 
 func (s *scripted) Agreements(context.Context) ([]source.Agreement, int, error) {
-	return s.agreements, s.signers, nil
+	return s.agreements, s.signers, s.unlisted
 }
 
 func quietly(Work, uint64, uint64) {}

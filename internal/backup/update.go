@@ -108,10 +108,9 @@ func (u *updater) run(ctx context.Context, o Options) (err error) {
 	if err := u.copyEntries(ctx); err != nil {
 		return err
 	}
-	if err := u.copyAgreements(ctx); err != nil {
-		return err
-	}
-	return u.secureState(ctx, o.Patience)
+	// Without the state no new entry could be restored, so a failure here must not skip it.
+	unlisted := u.copyAgreements(ctx)
+	return cmp.Or(u.secureState(ctx, o.Patience), unlisted)
 }
 
 // confirm compares the backup with a checkpoint that lies within it, which then also
