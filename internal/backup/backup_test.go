@@ -168,6 +168,24 @@ func varied(t *testing.T) (*scripted, *vfs.Mem) {
 	return log, folder
 }
 
+func TestWhatALiarAloneClaimedGoesOnceAllMembersAnswer(t *testing.T) {
+	log, folder := newScripted(t), vfs.NewMem()
+	genuine := log.agreement("release", "v2")
+	log.agreements, log.signers = []source.Agreement{genuine}, 3
+	mustUpdate(t, folder, log)
+	log.agreements, log.signers = []source.Agreement{{Agreement: log.agreement("made up", "v").Agreement}}, 1
+	mustUpdate(t, folder, log)
+
+	log.agreements = nil
+	for _, c := range []struct{ signers, unvouched int }{{0, 1}, {2, 1}, {3, 0}} {
+		log.signers = c.signers
+		mustUpdate(t, folder, log)
+		if s := holds(t, folder, log); s.Unvouched != c.unvouched || s.Agreements != 1+c.unvouched {
+			t.Errorf("after %d members have answered, %d of %d agreements are on somebody's word", c.signers, s.Unvouched, s.Agreements)
+		}
+	}
+}
+
 func TestDamageIsNamed(t *testing.T) {
 	log, sound := varied(t)
 	for _, name := range require.Value(sound.List()) {

@@ -207,6 +207,7 @@ func (u *updater) write(name string, content []byte, offset uint64) error {
 
 // copyAgreements keeps what f+1 members sign. If fewer can be heard, it takes what those
 // say alike, without signatures: losing a decision is worse than trusting a survivor.
+// That may have been a liar, so such a word lapses once all members are heard.
 func (u *updater) copyAgreements(ctx context.Context) error {
 	heard, signers, err := u.source.Agreements(ctx)
 	if errors.Is(err, source.ErrUnsupported) {
@@ -217,8 +218,11 @@ func (u *updater) copyAgreements(ctx context.Context) error {
 	}
 	u.learn(u.source.Cluster())
 	kept, claims := map[atomicbcast.Topic]source.Agreement{}, map[atomicbcast.Topic]int{}
+	allHeard := signers >= len(u.cluster.Chain.Latest().Members)
 	for _, a := range u.agreements {
-		kept[a.Topic] = a
+		if len(a.Signatures) > 0 || !allHeard {
+			kept[a.Topic] = a
+		}
 	}
 	for _, a := range heard {
 		claims[a.Topic]++
