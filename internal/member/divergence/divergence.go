@@ -49,6 +49,8 @@ type Config struct {
 type View struct {
 	// Decided is the last instance that was applied, and Size the log's.
 	Decided, Size uint64
+	// Base is the instance at which the log starts. It matters only while the member is to be mended.
+	Base uint64
 	// Roster is the newest that the member knows. Only its members count as witnesses.
 	Roster  *roster.Roster
 	Rosters Rosters
@@ -125,9 +127,10 @@ func (m *Machine) Finding() Finding { return m.finding }
 // is durable by then.
 func (m *Machine) Took(manifest store.Manifest) { m.own = m.own.add(describe(manifest)) }
 
-// Owns reports whether the member has taken that very snapshot.
-func (m *Machine) Owns(manifest store.Manifest) bool {
-	return slices.Contains(m.own, describe(manifest))
+// GivesUp reports whether a snapshot is of the state that the member is to give up,
+// although f+1 members have signed it.
+func (m *Machine) GivesUp(manifest store.Manifest) bool {
+	return m.finding.SelfVouched() && slices.Contains(m.own, describe(manifest))
 }
 
 // Lost reports the end of a link. The next may be to another holder of that number.
@@ -171,7 +174,7 @@ func (m *Machine) Step(now time.Time, v View) (e Effects) {
 	if newest := m.own.newest().instance; m.agreed < newest {
 		m.agreed = max(m.agreed, m.signedByQuorum(v))
 	}
-	if m.finding.Kind != None && m.agreed >= m.finding.Since {
+	if m.lapses(v) {
 		m.finding = Finding{}
 		e.Note(step.Warning, "this member's state is the same as the others' again")
 	}
@@ -185,6 +188,16 @@ func (m *Machine) Step(now time.Time, v View) (e Effects) {
 		m.ask(now, dissenters, &e)
 	}
 	return e
+}
+
+// lapses reports whether n-f members share the state that the finding was about.
+//
+// A request to mend is carried out even so. A crash in the middle of a graft can leave the
+// right snapshot behind wrong ones, and only a finished graft drops those. That is not so
+// if the log starts with the right snapshot, or if f+1 members have signed the others too.
+func (m *Machine) lapses(v View) bool {
+	f := m.finding
+	return f.Kind != None && m.agreed >= f.Since && (!f.Mend || f.SelfVouched() || m.agreed <= v.Base)
 }
 
 // hear compares the newest signature in a peer's report that is not ahead of this member.
@@ -275,7 +288,8 @@ func (m *Machine) conclude(dissenters int, v View) {
 		w.offer = nil
 	}
 	// With an even number of members, two states can each have f+1. Neither is the wrong one.
-	if f.Kind == Diverged && dissenters >= needed && m.sharing(v) >= needed {
+	// A member that is being mended may hold part of the others' history, which shows nothing.
+	if f.Kind == Diverged && !f.Mend && dissenters >= needed && m.sharing(v) >= needed {
 		m.find(Split)
 	}
 }

@@ -241,6 +241,17 @@ func TestADifferenceThatPassesIsNoSecondCamp(t *testing.T) {
 	r.expect(None, "when a quorum does")
 }
 
+func TestARequestToMendOutlastsAgreement(t *testing.T) {
+	r := newRig(t, 1, 2, 3)
+	r.finding = Finding{Kind: Diverged, Since: 5, Rivals: []int{2, 3}, Mend: true}
+	r.take(state('b', 10))
+	r.hear(state('b', 10), None, 2, 3)
+	r.expect(Diverged, "with wrong snapshots left before the right one")
+	if r.GivesUp(state('b', 10)) {
+		t.Error("it would refuse the snapshot that finishes the graft")
+	}
+}
+
 func TestALoneMemberIsRight(t *testing.T) {
 	r := newRig(t, 1)
 	r.finding = Finding{Kind: Split, Since: 5}

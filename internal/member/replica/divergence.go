@@ -85,7 +85,7 @@ func (c *comparer) rewind() error {
 }
 
 // forget removes the stored finding, once the state that it is about has been replaced. After
-// a crash in between, it lapses when the peers have signed the new state.
+// a crash in between, the member mends once more, or the finding lapses.
 func (c *comparer) forget() error {
 	if c.Finding().Kind == divergence.None {
 		return nil
@@ -102,7 +102,11 @@ func (c *comparer) step() {
 	if latest := r.records.Chain.Latest(); latest.Version > newest.Version {
 		newest = latest
 	}
-	e := c.Step(r.now, divergence.View{Decided: r.core.Decided(), Size: r.log.tree.Size(), Roster: newest, Rosters: r.epochs, Peers: r.peers})
+	v := divergence.View{Decided: r.core.Decided(), Size: r.log.tree.Size(), Roster: newest, Rosters: r.epochs, Peers: r.peers}
+	if c.Finding().Mend {
+		v.Base = r.store.Base().Instance // This copies a manifest, which is too much for every step.
+	}
+	e := c.Step(r.now, v)
 	r.out.Merge(e.Out)
 	for _, peer := range e.Ask {
 		r.send(peer, snapshotPull())

@@ -120,7 +120,7 @@ func parseOffer(vouchers, manifest []byte) (m store.Manifest, signatures roster.
 // each have f+1, it also passes over the one that this member is to give up.
 func (f *fetcher) check(vouchers, manifest []byte) *transfer.Offer {
 	m, signatures, ok := parseOffer(vouchers, manifest)
-	if !ok || f.r.divergence.Owns(m) {
+	if !ok || f.r.divergence.GivesUp(m) {
 		return nil
 	}
 	signers := f.r.records.Chain.At(m.Size + 1)

@@ -218,7 +218,9 @@ func (r *run) unmended() string {
 func (h *host) hasEvidence() bool {
 	held := h.replica.Store()
 	if h.nondeterministic {
-		return len(held.Snapshots()) > 0
+		// Its newest is the right one if it came by a state transfer.
+		own, err := held.Manifest(slices.Max(append(held.Snapshots(), 0)))
+		return err == nil && own.Sum() != h.oracle.snapshots[own.Instance]
 	}
 	newest := slices.Max(append(slices.Collect(maps.Keys(h.oracle.snapshots)), 0))
 	own, err := held.Manifest(newest)
