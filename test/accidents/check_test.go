@@ -89,7 +89,7 @@ func (v *victim) harm(t *testing.T, patterns, harm string) {
 }
 
 func (v *victim) showsDamage(t *testing.T) bool {
-	return metric(t, v.cluster, v.Number, "pawl_data_damaged") == 1
+	return v.cluster.Monitor(v.Number).Value(t, "pawl_data_damaged") == 1
 }
 
 func (v *victim) check(t *testing.T) harness.Result {

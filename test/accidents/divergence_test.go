@@ -6,7 +6,6 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
-	"io"
 	"net/http"
 	"os"
 	"path/filepath"
@@ -14,7 +13,6 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/pawl-bft/pawl/internal/cluster/setup"
 	"github.com/pawl-bft/pawl/internal/member/divergence"
 	"github.com/pawl-bft/pawl/internal/testkit/harness"
 	"github.com/pawl-bft/pawl/internal/testkit/require"
@@ -55,14 +53,9 @@ func awaitStatus(t *testing.T, c *harness.Cluster, phrases ...string) (text stri
 // awaitPage waits until a page of a member's monitor has all the phrases.
 func awaitPage(t *testing.T, c *harness.Cluster, member int, path string, code int, phrases ...string) {
 	t.Helper()
-	url := fmt.Sprint("http://127.0.0.1:", c.BasePort+setup.MonitorOffset+member-1, path)
-	web := http.Client{Transport: &http.Transport{DisableKeepAlives: true}, Timeout: require.Patience}
-	require.Eventually(t, fmt.Sprintf("%s to give %d and %q", url, code, phrases), func() bool {
-		response, err := web.Do(require.Value(http.NewRequestWithContext(t.Context(), http.MethodGet, url, nil)))
-		require.NoError(t, err)
-		page := string(require.Value(io.ReadAll(response.Body)))
-		require.NoError(t, response.Body.Close())
-		return response.StatusCode == code && !slices.ContainsFunc(phrases, func(phrase string) bool { return !strings.Contains(page, phrase) })
+	require.Eventually(t, fmt.Sprintf("member %d's %s to give %d and %q", member, path, code, phrases), func() bool {
+		status, page := c.Monitor(member).Get(t, path)
+		return status == code && !slices.ContainsFunc(phrases, func(phrase string) bool { return !strings.Contains(page, phrase) })
 	})
 }
 

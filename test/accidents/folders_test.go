@@ -4,7 +4,6 @@ package accidents_test
 
 import (
 	"fmt"
-	"io"
 	"net/http"
 	"os"
 	"path/filepath"
@@ -107,11 +106,8 @@ func (s *site) refusesToRestart() {
 		return asking == 3 && doubter != nil
 	})
 	doubter.AwaitLog(putBack)
-	response := require.Value(http.Get("http://" + s.monitor(doubter.Number) + "/readyz"))
-	body := require.Value(io.ReadAll(response.Body))
-	require.NoError(t, response.Body.Close())
-	if response.StatusCode != http.StatusServiceUnavailable || !strings.Contains(string(body), putBack) {
-		t.Errorf("/readyz says %d: %s", response.StatusCode, body)
+	if status, body := s.Monitor(doubter.Number).Get(t, "/readyz"); status != http.StatusServiceUnavailable || !strings.Contains(body, putBack) {
+		t.Errorf("/readyz says %d: %s", status, body)
 	}
 	if text := s.status(); strings.Contains(text, "member restart") || strings.Contains(text, "member rejoin") {
 		t.Errorf("status names a command that cannot work:\n%s", text)

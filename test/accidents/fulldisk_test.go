@@ -152,12 +152,12 @@ func (c *cramped) followRetainAdvice() {
 
 func TestDisksThatPawlFills(t *testing.T) {
 	c := newCramped(t, "512KiB", smallDisk, smallDisk, smallDisk)
-	if spare := metric(t, c.Cluster, 1, "pawl_disk_spare_bytes"); metric(t, c.Cluster, 1, "pawl_disk_full") != 0 || spare < smallDisk/2 || spare > smallDisk*7/8 {
+	if spare := c.Monitor(1).Value(t, "pawl_disk_spare_bytes"); c.Monitor(1).Value(t, "pawl_disk_full") != 0 || spare < smallDisk/2 || spare > smallDisk*7/8 {
 		t.Errorf("an empty disk counts as full, or has %v bytes to spare", spare)
 	}
 	c.writeUntilRefused()
 	require.Eventually(t, "the metrics to show a full disk", func() bool {
-		return metric(t, c.Cluster, 1, "pawl_disk_full") == 1 && metric(t, c.Cluster, 1, "pawl_disk_spare_bytes") == 0
+		return c.Monitor(1).Value(t, "pawl_disk_full") == 1 && c.Monitor(1).Value(t, "pawl_disk_spare_bytes") == 0
 	})
 	c.expectReads(0)
 	c.stop()

@@ -3,13 +3,10 @@
 package accidents_test
 
 import (
-	"io"
-	"net/http"
 	"strings"
 	"testing"
 
 	"github.com/pawl-bft/pawl/internal/cluster"
-	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
 func TestStartTellsNoOldEvents(t *testing.T) {
@@ -35,10 +32,7 @@ func TestStartTellsNoOldEvents(t *testing.T) {
 				t.Errorf("member %d has logged %q %d times", n.Number, event, told)
 			}
 		}
-		response := require.Value(http.Get("http://" + s.monitor(n.Number) + "/metrics"))
-		metrics := require.Value(io.ReadAll(response.Body))
-		require.NoError(t, response.Body.Close())
-		if !strings.Contains(string(metrics), "\npawl_ordered_messages_total 0\n") {
+		if s.Monitor(n.Number).Value(t, "pawl_ordered_messages_total") != 0 {
 			t.Errorf("member %d counts replayed entries as newly ordered", n.Number)
 		}
 	}

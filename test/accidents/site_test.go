@@ -22,14 +22,8 @@ type site struct {
 func newSite(t *testing.T, journal string) *site {
 	t.Helper()
 	t.Parallel()
-	s := &site{t: t, Cluster: harness.New(t, harness.Options{Init: []string{"--journal", journal}})}
-	for _, n := range s.Nodes {
-		n.Flags = []string{"--monitor", s.monitor(n.Number)}
-	}
-	return s
+	return &site{t: t, Cluster: harness.New(t, harness.Options{Init: []string{"--journal", journal}})}
 }
-
-func (s *site) monitor(number int) string { return fmt.Sprint("127.0.0.1:", s.BasePort+90+number) }
 
 // order submits messages one by one, and returns the last index.
 func (s *site) order(messages int) (index uint64) {

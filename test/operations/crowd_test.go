@@ -37,7 +37,7 @@ type site struct {
 	*harness.Cluster
 	// file lists only the transport under test.
 	file    string
-	monitor monitor
+	monitor harness.Monitor
 }
 
 func overBothTransports(t *testing.T, test func(*testing.T, site)) {
@@ -45,7 +45,7 @@ func overBothTransports(t *testing.T, test func(*testing.T, site)) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			c := harness.New(t, harness.Options{Soft: true, Namespaces: true})
-			s := site{c, filepath.Join(c.Dir, "one-transport.yaml"), monitor(c.Network.IP(1) + ":80")}
+			s := site{c, filepath.Join(c.Dir, "one-transport.yaml"), harness.Monitor(c.Network.IP(1) + ":80")}
 			text, address := read(c.File), regexp.MustCompile(`(?m)^( +- ")([\d.]+:\d+")$`)
 			write(t, s.file, address.ReplaceAllString(text, "${1}"+scheme+"$2"))
 			write(t, c.File, address.ReplaceAllString(text, "$0\n${1}quic://$2"))
@@ -81,7 +81,7 @@ func TestCrowdIsServedWhileAMemberGetsBackIn(t *testing.T) {
 		}
 		s.Must("submit", "first")
 		s.Node(3).Kill()
-		s.monitor.await(t, `pawl_link_up{peer="3"}`, 0)
+		s.monitor.Await(t, `pawl_link_up{peer="3"}`, 0)
 		// Reading from member 1 puts every client's connection there.
 		all(func(_ int, c *client.Client) error {
 			for _, err := range c.Read(t.Context(), client.ReadOptions{Member: 1, Follow: true}) {
@@ -89,7 +89,7 @@ func TestCrowdIsServedWhileAMemberGetsBackIn(t *testing.T) {
 			}
 			return errors.New("read nothing")
 		}, func() {})
-		if n := s.monitor.value(t, "pawl_client_connections"); n < crowd {
+		if n := s.monitor.Value(t, "pawl_client_connections"); n < crowd {
 			t.Errorf("member 1 has kept %v of the crowd's connections", n)
 		}
 
@@ -100,7 +100,7 @@ func TestCrowdIsServedWhileAMemberGetsBackIn(t *testing.T) {
 			return err
 		}, func() {
 			s.Start(3)
-			s.monitor.await(t, `pawl_link_up{peer="3"}`, 1)
+			s.monitor.Await(t, `pawl_link_up{peer="3"}`, 1)
 		})
 		slices.Sort(indexes)
 		if distinct := slices.Compact(indexes); len(distinct) != crowd || distinct[crowd-1] != crowd {
@@ -115,11 +115,11 @@ func TestCrowdIsServedWhileAMemberGetsBackIn(t *testing.T) {
 func TestBadInputIsDroppedWithMemoryFlat(t *testing.T) {
 	overBothTransports(t, func(t *testing.T, s site) {
 		live := func() float64 {
-			s.monitor.get(t, "/debug/pprof/heap") // It collects first. Pools take two collections to empty.
-			s.monitor.get(t, "/debug/pprof/heap")
-			return s.monitor.value(t, "go_memstats_heap_alloc_bytes")
+			s.monitor.Get(t, "/debug/pprof/heap") // It collects first. Pools take two collections to empty.
+			s.monitor.Get(t, "/debug/pprof/heap")
+			return s.monitor.Value(t, "go_memstats_heap_alloc_bytes")
 		}
-		goroutines, files := s.monitor.value(t, "go_goroutines"), s.monitor.value(t, "process_open_fds")
+		goroutines, files := s.monitor.Value(t, "go_goroutines"), s.monitor.Value(t, "process_open_fds")
 		wave := func(stall bool) float64 {
 			var all errgroup.Group
 			s.sendBadStreams(t.Context(), &all)
@@ -130,7 +130,7 @@ func TestBadInputIsDroppedWithMemoryFlat(t *testing.T) {
 			}
 			// The slack is for a link that is being dialled, or a task under way.
 			require.Eventually(t, "the member to let go", func() bool {
-				return s.monitor.value(t, "go_goroutines") < goroutines+15 && s.monitor.value(t, "process_open_fds") < files+10
+				return s.monitor.Value(t, "go_goroutines") < goroutines+15 && s.monitor.Value(t, "process_open_fds") < files+10
 			})
 			return live()
 		}

@@ -5,12 +5,8 @@
 package operations_test
 
 import (
-	"io"
-	"net/http"
 	"os"
 	"os/exec"
-	"strconv"
-	"strings"
 	"testing"
 
 	"github.com/pawl-bft/pawl/internal/testkit/harness"
@@ -43,37 +39,4 @@ func need(t *testing.T, programs ...string) string {
 	}
 	t.Skipf("%s is missing; run make test-needs", programs[0])
 	return ""
-}
-
-// monitor is the HOST:PORT of a node's monitor.
-type monitor string
-
-func (m monitor) get(t *testing.T, path string) (status int, body string) {
-	t.Helper()
-	// A transport of its own takes no proxy from the environment.
-	c := http.Client{Transport: &http.Transport{DisableKeepAlives: true}, Timeout: require.Patience}
-	response, err := c.Do(require.Value(http.NewRequestWithContext(t.Context(), http.MethodGet, "http://"+string(m)+path, nil)))
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer response.Body.Close()
-	return response.StatusCode, string(require.Value(io.ReadAll(response.Body)))
-}
-
-// value returns one series, named as /metrics prints it.
-func (m monitor) value(t *testing.T, series string) float64 {
-	t.Helper()
-	_, text := m.get(t, "/metrics")
-	for line := range strings.Lines(text) {
-		if value, ok := strings.CutPrefix(line, series+" "); ok {
-			return require.Value(strconv.ParseFloat(strings.TrimSpace(value), 64))
-		}
-	}
-	t.Fatalf("no %s in\n%s", series, text)
-	return 0
-}
-
-func (m monitor) await(t *testing.T, series string, want float64) {
-	t.Helper()
-	require.Eventually(t, series+" to be "+strconv.FormatFloat(want, 'f', -1, 64), func() bool { return m.value(t, series) == want })
 }

@@ -12,54 +12,49 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/pawl-bft/pawl/internal/cluster/setup"
 	"github.com/pawl-bft/pawl/internal/testkit/harness"
 	"github.com/pawl-bft/pawl/internal/testkit/require"
 )
 
-func monitorOf(c *harness.Cluster, member int) monitor {
-	return monitor(fmt.Sprint("127.0.0.1:", c.BasePort+setup.MonitorOffset+member-1))
-}
-
 func TestMonitorFollowsTheCluster(t *testing.T) {
 	t.Parallel()
 	c := harness.New(t, harness.Options{})
-	one := monitorOf(c, 1)
+	one := c.Monitor(1)
 	expect := func(path string, status int, phrase string) {
 		t.Helper()
 		require.Eventually(t, fmt.Sprintf("%s to give %d and %q", path, status, phrase), func() bool {
-			got, body := one.get(t, path)
+			got, body := one.Get(t, path)
 			return got == status && strings.Contains(body, phrase)
 		})
 	}
 	grown := func(series string) {
 		t.Helper()
-		require.Eventually(t, series+" to grow", func() bool { return one.value(t, series) > 0 })
+		require.Eventually(t, series+" to grow", func() bool { return one.Value(t, series) > 0 })
 	}
 
 	c.Start(1)
 	expect("/healthz", http.StatusOK, "ok")
 	expect("/readyz", http.StatusServiceUnavailable, "waiting for members: it has links to 0 other members")
 	expect("/debug/pprof/heap", http.StatusNotFound, "profiling")
-	one.await(t, "pawl_spare_members", -1)
+	one.Await(t, "pawl_spare_members", -1)
 
 	c.Start()
 	c.Converge()
 	expect("/readyz", http.StatusOK, "ordering")
 	c.Must("submit", "a", "b", "c")
 	for _, series := range []string{"pawl_ordered_messages_total", "pawl_log_entries", "pawl_log_cosigned_entries"} {
-		one.await(t, series, 3)
+		one.Await(t, series, 3)
 	}
-	one.await(t, `pawl_peer_lag_instances{peer="3"}`, 0)
+	one.Await(t, `pawl_peer_lag_instances{peer="3"}`, 0)
 
 	// One of three instances in a row has the dead member as its first coordinator.
 	c.Node(3).Kill()
 	for range 3 {
 		c.Must("submit", "more")
 	}
-	one.await(t, `pawl_link_up{peer="3"}`, 0)
-	one.await(t, `pawl_peer_suspected{peer="3"}`, 1)
-	one.await(t, "pawl_spare_members", 0)
+	one.Await(t, `pawl_link_up{peer="3"}`, 0)
+	one.Await(t, `pawl_peer_suspected{peer="3"}`, 1)
+	one.Await(t, "pawl_spare_members", 0)
 	for _, series := range []string{
 		`pawl_suspicions_total{peer="3"}`, `pawl_link_sent_bytes_total{peer="2"}`, `pawl_link_received_bytes_total{peer="2"}`,
 		"pawl_disk_sync_seconds_sum", "pawl_wormhole_sign_seconds_sum",
@@ -67,10 +62,10 @@ func TestMonitorFollowsTheCluster(t *testing.T) {
 		grown(series)
 	}
 	require.Eventually(t, "a second round to show", func() bool {
-		return one.value(t, "pawl_instance_rounds_sum") > one.value(t, "pawl_instance_rounds_count")
+		return one.Value(t, "pawl_instance_rounds_sum") > one.Value(t, "pawl_instance_rounds_count")
 	})
 	require.Eventually(t, "a flash write for each signature", func() bool {
-		return one.value(t, "pawl_wormhole_flash_writes_total") == one.value(t, "pawl_wormhole_sign_seconds_count")
+		return one.Value(t, "pawl_wormhole_flash_writes_total") == one.Value(t, "pawl_wormhole_sign_seconds_count")
 	})
 
 	c.Node(1).TPM.Kill()
@@ -87,7 +82,7 @@ func TestTakenMonitorPortIsReported(t *testing.T) {
 	t.Parallel()
 	c := harness.New(t, harness.Options{Soft: true})
 	c.Start(1)
-	c.Node(2).Flags = []string{"--monitor", string(monitorOf(c, 1))}
+	c.Node(2).Flags = []string{"--monitor", string(c.Monitor(1))}
 	c.Node(2).Launch().Fail("address already in use", `set "monitor" to a free address`)
 }
 
@@ -105,8 +100,8 @@ func TestPromtoolAndTheConfigsAgreeWithTheMetrics(t *testing.T) {
 	c := harness.New(t, harness.Options{Soft: true})
 	c.Start()
 	c.Must("submit", "hello")
-	monitorOf(c, 1).await(t, "pawl_spare_members", 1)
-	_, live := monitorOf(c, 1).get(t, "/metrics")
+	c.Monitor(1).Await(t, "pawl_spare_members", 1)
+	_, live := c.Monitor(1).Get(t, "/metrics")
 	check(live, "check", "metrics")
 	check("", "check", "rules", checkout+"/configs/alerts.yaml")
 	check("", "test", "rules", "testdata/alerts_test.yaml")

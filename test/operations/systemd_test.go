@@ -80,7 +80,7 @@ func TestUnitsStartAMemberThatSaysWhenItIsReady(t *testing.T) {
 	cmd.Env = append(os.Environ(), "NOTIFY_SOCKET="+root+"/notify")
 	node := harness.Spawn(t, cmd)
 	expect("READY=1")
-	if status, body := monitor(fmt.Sprint("127.0.0.1:", port+setup.MonitorOffset)).get(t, "/healthz"); status != http.StatusOK {
+	if status, body := harness.Monitor(fmt.Sprint("127.0.0.1:", port+setup.MonitorOffset)).Get(t, "/healthz"); status != http.StatusOK {
 		t.Errorf("after the notice, /healthz gives %d: %s", status, body)
 	}
 	harness.Must(t, "submit", "--cluster", root+"/lib-pawl/cluster.yaml", "hello")

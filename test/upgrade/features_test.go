@@ -7,8 +7,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
-	"net/http"
 	"os"
 	"path/filepath"
 	"reflect"
@@ -187,11 +185,7 @@ func (c mixedCluster) says(phrases []string, args ...string) {
 
 func (c mixedCluster) wantMetric(member int, line string) {
 	c.t.Helper()
-	url := fmt.Sprintf("http://127.0.0.1:%d/metrics", c.BasePort+setup.MonitorOffset+member-1)
-	response, err := http.DefaultClient.Do(require.Value(http.NewRequestWithContext(c.t.Context(), http.MethodGet, url, nil)))
-	require.NoError(c.t, err)
-	defer response.Body.Close()
-	if !strings.Contains(string(require.Value(io.ReadAll(response.Body))), line+"\n") {
+	if _, page := c.Monitor(member).Get(c.t, "/metrics"); !strings.Contains(page, line+"\n") {
 		c.t.Errorf("member %d has no metric %s", member, line)
 	}
 }
