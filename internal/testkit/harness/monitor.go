@@ -3,6 +3,7 @@
 package harness
 
 import (
+	"context"
 	"fmt"
 	"io"
 	"net/http"
@@ -25,31 +26,51 @@ func (c *Cluster) Monitor(member int) Monitor {
 // Get fetches one page.
 func (m Monitor) Get(t *testing.T, path string) (status int, body string) {
 	t.Helper()
-	// A transport of its own takes no proxy from the environment.
-	c := http.Client{Transport: &http.Transport{DisableKeepAlives: true}, Timeout: require.Patience}
-	response, err := c.Do(require.Value(http.NewRequestWithContext(t.Context(), http.MethodGet, "http://"+string(m)+path, nil)))
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer response.Body.Close()
-	return response.StatusCode, string(require.Value(io.ReadAll(response.Body)))
+	status, body, err := m.fetch(t.Context(), path)
+	require.NoError(t, err)
+	return status, body
 }
 
 // Value returns one series, named as /metrics prints it.
 func (m Monitor) Value(t *testing.T, series string) float64 {
 	t.Helper()
-	_, text := m.Get(t, "/metrics")
-	for line := range strings.Lines(text) {
+	_, page := m.Get(t, "/metrics")
+	return valueIn(t, page, series)
+}
+
+// Await waits until a series has a value. A node that is short of processor time drops
+// a request that has outlasted the monitor's deadline, so Await asks again after an error.
+func (m Monitor) Await(t *testing.T, series string, want float64) {
+	t.Helper()
+	require.Eventually(t, series+" to be "+strconv.FormatFloat(want, 'f', -1, 64), func() bool {
+		_, page, err := m.fetch(t.Context(), "/metrics")
+		if err != nil {
+			t.Log(err)
+			return false
+		}
+		return valueIn(t, page, series) == want
+	})
+}
+
+func (m Monitor) fetch(ctx context.Context, path string) (status int, body string, err error) {
+	// A transport of its own takes no proxy from the environment.
+	c := http.Client{Transport: &http.Transport{DisableKeepAlives: true}, Timeout: require.Patience}
+	response, err := c.Do(require.Value(http.NewRequestWithContext(ctx, http.MethodGet, "http://"+string(m)+path, nil)))
+	if err != nil {
+		return 0, "", err
+	}
+	defer response.Body.Close()
+	page, err := io.ReadAll(response.Body)
+	return response.StatusCode, string(page), err
+}
+
+func valueIn(t *testing.T, page, series string) float64 {
+	t.Helper()
+	for line := range strings.Lines(page) {
 		if value, ok := strings.CutPrefix(line, series+" "); ok {
 			return require.Value(strconv.ParseFloat(strings.TrimSpace(value), 64))
 		}
 	}
-	t.Fatalf("no %s in\n%s", series, text)
+	t.Fatalf("no %s in\n%s", series, page)
 	return 0
-}
-
-// Await waits until a series has a value.
-func (m Monitor) Await(t *testing.T, series string, want float64) {
-	t.Helper()
-	require.Eventually(t, series+" to be "+strconv.FormatFloat(want, 'f', -1, 64), func() bool { return m.Value(t, series) == want })
 }
