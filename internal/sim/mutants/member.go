@@ -59,11 +59,11 @@ var memberFaults = []fault{
 	{
 		name: "forget-last-vote", what: "a member that starts from a snapshot forgets each stream's last vote",
 		edits: []edit{{"atomicbcast/snapshot.go", "m.streams[i].cut = state", "state.said = voteID{}\nm.streams[i].cut = state"}},
-		pkg:   "logsim", test: "all", properties: []string{"equal snapshots", "AB4", "MVC2"},
+		pkg:   "logsim", test: "all", properties: []string{"equal snapshots", "no false finding", "AB4", "MVC2"},
 	},
 	{
 		name: "no-instance-window", what: "a stream is read however many instances ahead it votes",
-		edits: []edit{{"atomicbcast/stream.go", "said.instance > m.instance+limit.WindowInstances || ", ""}},
+		edits: []edit{{"atomicbcast/stream.go", "said.instance > m.instance+limit.WindowInstances || ", "false && said.instance > m.instance+limit.WindowInstances || "}},
 		pkg:   "logsim", test: "all", properties: []string{"bounded memory"},
 	},
 	{
