@@ -10,6 +10,7 @@ import (
 	"regexp"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/pawl-bft/pawl/internal/testkit/harness"
 	"github.com/pawl-bft/pawl/internal/testkit/require"
@@ -17,8 +18,11 @@ import (
 
 // kernelFlags turn off the kernel's periodic writeback. A power cut then takes every
 // write that nobody has synced, however long ago it was made.
-const kernelFlags = "root=/dev/nvme0n1 rootwait rw console=ttyS0 quiet net.ifnames=0 mitigations=off cryptomgr.notests " +
+const kernelFlags = "root=/dev/nvme0n1 rootwait rw console=ttyS0 systemd.show_status=0 net.ifnames=0 mitigations=off cryptomgr.notests " +
 	"no_timer_check sysctl.vm.dirty_writeback_centisecs=0"
+
+// kernelPatience is how long the kernel may take to start systemd. It needs a few seconds.
+const kernelPatience = 90 * time.Second
 
 // guest is a qemu machine, which the test reaches as root over ssh.
 type guest struct {
@@ -64,7 +68,30 @@ func (g *guest) newDisk() {
 }
 
 // powerOn starts the machine, and waits until it has booted.
+//
+// Under emulation the kernel has been seen to hang before it mounts its disk. No program
+// has run by then, so one more try hides no fault of Pawl's.
 func (g *guest) powerOn() {
+	g.t.Helper()
+	g.startQemu()
+	if !g.reachesInit() {
+		g.t.Logf("trying once more, as the kernel has not started systemd:\n%s", g.qemu.Stdout())
+		g.qemu.Kill()
+		g.swtpm.Kill()
+		g.startQemu()
+	}
+	g.logIn()
+}
+
+func (g *guest) reachesInit() bool {
+	g.t.Helper()
+	reached := func() bool { return strings.Contains(g.qemu.Stdout(), "as init process") }
+	deadline := time.Now().Add(kernelPatience)
+	await(g.t, "the kernel to start systemd", func() bool { return reached() || !g.qemu.Running() || time.Now().After(deadline) })
+	return reached()
+}
+
+func (g *guest) startQemu() {
 	g.t.Helper()
 	_ = os.Remove(g.path("swtpm")) // A power cut leaves the socket behind.
 	g.swtpm = harness.Spawn(g.whole, exec.Command("swtpm", "socket", "--tpm2",
@@ -78,7 +105,6 @@ func (g *guest) powerOn() {
 		"-netdev", "tap,id=net,script=no,downscript=no,ifname="+g.tap, "-device", "virtio-net-pci,netdev=net,romfile=",
 		"-chardev", "socket,id=bus,path="+g.path("bus"), "-tpmdev", "emulator,id=tpm,chardev=bus", "-device", "tpm-crb,tpmdev=tpm",
 	)...))
-	g.logIn()
 }
 
 // accelerators prefers KVM only where the processor can virtualise. Some virtual
