@@ -57,7 +57,7 @@ var recoveryFaults = []fault{
 	{
 		name: "restart-any-instance", what: "a member signs a restart after another instance than its last",
 		edits: []edit{{proposeFile, " || r.Instance != v.Decided", ""}},
-		pkg:   "logsim", test: "restarts", properties: []string{"restart"},
+		pkg:   "logsim", test: "restarts", properties: []string{"restart", "progress"},
 	},
 	{
 		name: "restart-any-checkpoint", what: "a member signs a restart with another checkpoint than its own",
