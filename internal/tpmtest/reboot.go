@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/pawl-bft/pawl/internal/member/doubt"
 	"github.com/pawl-bft/pawl/internal/tpmtest/conformance"
 	"github.com/pawl-bft/pawl/wormhole"
 	"github.com/pawl-bft/pawl/wormhole/tpm"
@@ -97,6 +98,9 @@ func (t *test) afterReboot(ctx context.Context, k kept) error {
 		return nil
 	}
 	t.note(ctx, counterResult(group, "the counter does not go back", k.Counter, counter.ID))
+	if counter.ID > k.Counter {
+		t.note(ctx, jumpResult(group, k.Counter, counter.ID, t.report.info.SignaturesPerWrite-1))
+	}
 	holds := Result{Group: group, Promise: "the journal holds"}
 	if journal.Journal != k.Journal {
 		holds.Err = fmt.Errorf("it stands at %s, and stood at %s", journal, wormhole.Mark{Journal: k.Journal})
@@ -121,6 +125,16 @@ func counterResult(group, promise string, before, after uint64) Result {
 		r.Finding = "no jump"
 	default:
 		r.Finding = fmt.Sprint("jumped by ", after-before)
+	}
+	return r
+}
+
+// jumpResult holds the TPM to the rule by which a member tells a power cut from an old data folder.
+func jumpResult(group string, before, after, orderlyCount uint64) Result {
+	r := Result{Group: group, Promise: "the jump sets the counter's low bits"}
+	if !(doubt.Trace{Counter: before}).Explains(after, orderlyCount) {
+		r.Err = fmt.Errorf("it went from %d to %d, not to %d, so a member without a journal would doubt its data folder after a power cut",
+			before, after, before|orderlyCount)
 	}
 	return r
 }

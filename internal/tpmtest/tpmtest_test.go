@@ -302,10 +302,18 @@ func TestSecondStep(t *testing.T) {
 		t.Fatalf("got %v, want ErrDenied", err)
 	}
 	b.options.Config.EndorsementPassword = nil
-	if text := b.want(AfterReboot); !strings.Contains(text, "the counter does not go back (jumped by ") {
+	if text := b.want(AfterReboot); !strings.Contains(text, "the counter does not go back (jumped by ") || !strings.Contains(text, "low bits") {
 		t.Errorf("no jump in:\n%s", text)
 	}
 	b.wantClean()
+}
+
+func TestAJumpThatMembersWouldDoubtFails(t *testing.T) {
+	for after, sound := range map[uint64]bool{511: true, 512: false, 300 + 255: false} {
+		if r := jumpResult("", 300, after, 255); (r.Err == nil) != sound {
+			t.Errorf("from 300 to %d: %v", after, r.Err)
+		}
+	}
 }
 
 func TestRolledBackTPMFailsTheSecondStep(t *testing.T) {
