@@ -95,3 +95,16 @@ func FuzzProposal(f *testing.F) {
 		}
 	})
 }
+
+func TestRejoinNamesTheObstacleBeforeAGapIsReported(t *testing.T) {
+	const remedy = "put back the newest data folder"
+	status := client.Status{Needed: 2}
+	for number, linked := range [][]int{{2, 3}, {1, 3}, {1, 2}} {
+		status.Members = append(status.Members, client.MemberStatus{
+			Member: number + 1, Reachable: true, Doubted: true, State: "waiting for its disk", Reason: remedy, Linked: linked,
+		})
+	}
+	if _, err := Rejoin(status, 2); err == nil || !strings.Contains(err.Error(), remedy) {
+		t.Errorf("got %v", err)
+	}
+}

@@ -96,6 +96,9 @@ func Rejoin(status client.Status, member int) (*roster.Change, error) {
 		return nil, fmt.Errorf("there is no member %d", member)
 	case !s.Reachable:
 		return nil, fmt.Errorf("member %d must say where its wormhole stands, and does not answer (%s); start it, or replace it", member, s.Error)
+	case s.Gap == nil && !status.CanOrder():
+		// A member that has just started reports its gap only after asking its peers for frames.
+		return nil, fmt.Errorf("member %d reports no gap, and the cluster cannot order; %s", member, Obstacle(status, member))
 	case s.Gap == nil:
 		return nil, fmt.Errorf("member %d reports no gap, and is %s; it needs a rejoin only once \"pawl status\" asks for one", member, s.State)
 	default:
