@@ -10,7 +10,6 @@ import (
 	"regexp"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/pawl-bft/pawl/internal/testkit/harness"
 	"github.com/pawl-bft/pawl/internal/testkit/require"
@@ -20,9 +19,6 @@ import (
 // write that nobody has synced, however long ago it was made.
 const kernelFlags = "root=/dev/nvme0n1 rootwait rw console=ttyS0 systemd.show_status=0 net.ifnames=0 mitigations=off cryptomgr.notests " +
 	"no_timer_check sysctl.vm.dirty_writeback_centisecs=0"
-
-// kernelPatience is how long the kernel may take to start systemd. It needs a few seconds.
-const kernelPatience = 90 * time.Second
 
 // guest is a qemu machine, which the test reaches as root over ssh.
 type guest struct {
@@ -68,27 +64,22 @@ func (g *guest) newDisk() {
 }
 
 // powerOn starts the machine, and waits until it has booted.
-//
-// Under emulation the kernel has been seen to hang before it mounts its disk. No program
-// has run by then, so one more try hides no fault of Pawl's.
 func (g *guest) powerOn() {
 	g.t.Helper()
+	g.replayJournal()
 	g.startQemu()
-	if !g.reachesInit() {
-		g.t.Logf("trying once more, as the kernel has not started systemd:\n%s", g.qemu.Stdout())
-		g.qemu.Kill()
-		g.swtpm.Kill()
-		g.startQemu()
-	}
 	g.logIn()
 }
 
-func (g *guest) reachesInit() bool {
+// replayJournal does what an initramfs does after a power cut. Left to the guest's kernel,
+// the replay's reads can time out on qemu 7.2's NVMe disk, which then never mounts.
+func (g *guest) replayJournal() {
 	g.t.Helper()
-	reached := func() bool { return strings.Contains(g.qemu.Stdout(), "as init process") }
-	deadline := time.Now().Add(kernelPatience)
-	await(g.t, "the kernel to start systemd", func() bool { return reached() || !g.qemu.Running() || time.Now().After(deadline) })
-	return reached()
+	const corrected = 1
+	r := finish(g.t, harness.Spawn(g.t, exec.Command("e2fsck", "-p", "-E", "journal_only", g.path("disk.img")))).Wait()
+	if r.Code != 0 && r.Code != corrected {
+		g.t.Fatalf("replay the disk's journal: %+v", r)
+	}
 }
 
 func (g *guest) startQemu() {
