@@ -50,6 +50,8 @@ type Config struct {
 	Coin func() bool
 	// Window bounds what is read ahead of the order. Leave it zero outside tests.
 	Window Window
+	// Detour may be nil. All members must have one in an epoch, or none.
+	Detour Detour
 }
 
 // Machine is one member's part in the atomic broadcast. It is not safe for
@@ -67,6 +69,9 @@ type Machine struct {
 	// member that is only slow.
 	instance          uint64
 	current, previous *mr2fbc.Instance
+	// appended counts what a detour has ordered since the last cut. Each takes an
+	// instance number, so the decision of the one under way gets a higher one than its votes.
+	appended uint64
 
 	halted, quiet bool
 
@@ -165,7 +170,7 @@ func (m *Machine) Halt() { m.halted = true }
 // for nothing. That is safe only if no correct member has decided it, and all
 // have halted. Go on with a new machine, from a snapshot.
 func (m *Machine) Abandon() {
-	m.instance++
+	m.instance, m.appended = m.instance+m.appended+1, 0
 	m.begin()
 }
 
@@ -174,7 +179,7 @@ func (m *Machine) Abandon() {
 func (m *Machine) Quiet() bool { return m.quiet }
 
 // Decided returns the last decided instance, or 0.
-func (m *Machine) Decided() uint64 { return m.instance - 1 }
+func (m *Machine) Decided() uint64 { return m.instance - 1 + m.appended }
 
 // OwnVotes returns the votes in the own frames that no cut covers yet.
 func (m *Machine) OwnVotes() (votes []Vote) {
@@ -200,9 +205,9 @@ func (m *Machine) Ordered(sender int) (head rbcast.Head, convicted bool) {
 func (m *Machine) Step(now time.Time, mayDraft bool) Effects {
 	var e Effects
 	m.read(now, &e)
-	if value, ok := m.current.Decision(); ok && !m.halted {
+	if cut, instance, ok := m.decision(); ok {
 		m.author.others = m.unordered() - m.self.weight
-		e.Decision, m.quiet = m.deliver(value), false
+		e.Decision, m.quiet = m.deliver(cut, instance), false
 		m.author.crowd, m.author.decided = countSessions(e.Decision.Batches), now
 		return e
 	}

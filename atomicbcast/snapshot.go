@@ -2,6 +2,7 @@ package atomicbcast
 
 import (
 	"errors"
+	"fmt"
 	"maps"
 	"math"
 	"slices"
@@ -11,13 +12,19 @@ import (
 	"github.com/pawl-bft/pawl/internal/format/limit"
 )
 
-const snapshotVersion = 1
+// A snapshot has version 1, unless a detour has ordered something since the last cut.
+// Version 2 ends with how much.
+const plainSnapshot, snapshotInDetour = 1, 2
 
 // Snapshot returns the state at the last decided cut. It leaves out all that was
 // read beyond the cut, so every correct member returns the same bytes.
 func (m *Machine) Snapshot() []byte {
 	var w codec.Writer
-	w.Uint(snapshotVersion)
+	if m.appended == 0 {
+		w.Uint(plainSnapshot)
+	} else {
+		w.Uint(snapshotInDetour)
+	}
 	w.Uint(m.instance)
 	w.Int(len(m.streams))
 	for _, s := range m.streams {
@@ -31,6 +38,9 @@ func (m *Machine) Snapshot() []byte {
 	}
 	m.sessions.write(&w)
 	m.agreements.write(&w)
+	if m.appended > 0 {
+		w.Uint(m.appended)
+	}
 	return w
 }
 
@@ -38,7 +48,10 @@ func (m *Machine) Snapshot() []byte {
 // left the group are forgotten, and new ones start at their origin.
 func (m *Machine) restore(snapshot []byte) error {
 	r := codec.NewReader(snapshot)
-	r.Version(snapshotVersion)
+	version := r.Uint()
+	if r.Err() == nil && version != plainSnapshot && version != snapshotInDetour {
+		return fmt.Errorf("version %d, where this release reads up to %d", version, snapshotInDetour)
+	}
 	m.instance = r.Uint()
 	if m.instance == 0 || m.instance > math.MaxInt64 {
 		r.Fail(errors.New("no such instance"))
@@ -55,6 +68,10 @@ func (m *Machine) restore(snapshot []byte) error {
 	}
 	m.sessions.restore(r)
 	m.agreements.restore(r)
+	if version == snapshotInDetour {
+		m.appended = r.Uint()
+		r.Require(m.appended > 0 && m.appended <= math.MaxInt64-m.instance, "no such instance")
+	}
 	return r.Close()
 }
 

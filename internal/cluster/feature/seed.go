@@ -21,14 +21,14 @@ const (
 	tagAt, hashAt = 16, 24
 )
 
-// ForNewCluster returns all of Pawl's own features with the given ones of an application,
-// or nothing for the one name None.
+// ForNewCluster returns Pawl's own features with the given ones of an application, or
+// nothing for the one name None. It leaves out Express, which only a slow wormhole needs.
 func ForNewCluster(application []string) (Set, error) {
 	if len(application) == 1 && application[0] == None {
 		return nil, nil
 	}
 	program, err := NewProgram(application)
-	return program.Supported(), err
+	return program.Supported().Without(Set{Express}), err
 }
 
 // NewSeed returns the seed for a new cluster that starts with those features on.

@@ -107,7 +107,8 @@ func (r *Replica) refuses(stream int, position uint64) bool {
 	if holders >= consensus.Faults(len(in.members)) {
 		return false
 	}
-	voted := slices.ContainsFunc(r.core.OwnVotes(), func(v atomicbcast.Vote) bool { return v.Instance > r.core.Decided() })
+	open := r.core.Status().Instance
+	voted := slices.ContainsFunc(r.core.OwnVotes(), func(v atomicbcast.Vote) bool { return v.Instance >= open })
 	behind := r.checkpoints.Proven() > r.log.tree.Size()
 	if !voted && !behind && r.restart.State(r.restartView()) == restart.Running {
 		return true

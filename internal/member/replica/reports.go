@@ -32,6 +32,7 @@ func (r *Replica) Disconnected(member int) {
 	r.restart.Lost(member)
 	r.transfer.Lost(member)
 	r.divergence.Lost(member)
+	r.express.Lost(member)
 }
 
 func (r *Replica) stepReport() {
@@ -43,7 +44,8 @@ func (r *Replica) stepReport() {
 		Holdings:    holdings(r.epochs, r.store, r.peers),
 		Epoch:       r.epochs.Epoch(),
 		Decided:     r.core.Decided(),
-		Durable:     new(r.disk.durable),
+		Durable:     new(r.durable()),
+		Proof:       r.express.Report(),
 		LastRestart: r.epochs.LastRestart(),
 		Pruned:      r.store.Base().Instance,
 		Cosigned:    r.checkpoints.Cosigned().Size,
@@ -98,6 +100,7 @@ func (r *Replica) reported(p *peers.Peer, report *wire.Report) {
 		}
 	}
 	announce(r.core, p)
+	r.express.Reported(p.Number, report.GetProof())
 	r.cosigned(r.checkpoints.Signed(p.Number, report.GetCheckpoint()))
 	r.storeVouchers(r.vouching.Heard(p))
 	if r.records.handover != nil {

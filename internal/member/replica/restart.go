@@ -97,21 +97,27 @@ func (r *Replica) obeyRestarts() {
 			r.addRestart(*coming)
 		}
 		record, ok := r.records.Restart(r.epochs.Epoch())
-		if !ok || record.Instance > r.core.Decided() {
+		if !ok {
 			break
 		}
-		if err := restart.Fits(record, r.core.Decided(), r.log.tree.Checkpoint()); err != nil {
+		log := r.express.Restart(record, r.log.tree.Checkpoint())
+		if record.Instance > r.core.Decided() {
+			break
+		}
+		if err := restart.Fits(record, r.core.Decided(), log); err != nil {
 			r.fail(err)
 			return
 		}
 		r.epochs.Restart(record)
-		r.out.Note(step.Warning, "the cluster has restarted after a blackout, at index %d", record.Checkpoint.Size)
+		r.express.Restarted()
+		r.out.Note(step.Warning, "the cluster has restarted after a blackout, at index %d", r.log.tree.Size())
 		r.core.Abandon()
 		r.rebuild(r.core.Snapshot())
 	}
 
-	last, limited := r.restart.HaltAt(r.restartView())
-	atLimit := limited && last <= r.core.Decided()
+	view := r.restartView()
+	last, limited := r.restart.HaltAt(view)
+	atLimit := limited && last <= view.Decided
 	// The others may have waived this member, and completed a later restart than the one
 	// that it latched or signed. An epoch has only one, so the member decides up to that.
 	if _, completed := r.records.Restart(r.epochs.Epoch()); completed {
@@ -149,7 +155,7 @@ func (r *Replica) carryRejoin(peer int, encoded []byte) {
 func (r *Replica) restartView() restart.View {
 	stream := ownStream{r}
 	gap := stream.state() == signing.Gap
-	return restart.View{
+	v := restart.View{
 		Roster: r.epochs.Roster(), Epoch: r.epochs.Epoch(), Decided: r.core.Decided(), Proven: r.checkpoints.Proven(),
 		Head: stream.head().Mark.ID, Counter: r.signing.Mark().ID, Gap: stream.gap(),
 		AtRest:  r.own != 0 && !r.transfer.Stranded() && (gap || stream.ready()) && r.disk.durable >= r.core.Decided(),
@@ -157,14 +163,32 @@ func (r *Replica) restartView() restart.View {
 		Doubted: !r.doubt.Trusted(),
 		Log:     restartLog{r},
 	}
+	if run, ok := r.express.Standing(); ok {
+		// Checkpoints of the run's own blocks are larger than the one that a restart names, so
+		// they do not show that anybody has gone beyond it.
+		v.Decided, v.Run, v.Proven, v.AtRest = run.Instance, run.End, 0, v.AtRest && run.AtRest
+	}
+	return v
+}
+
+// durable returns the instance that no power cut would take this member back behind, as
+// far as a restart is concerned.
+func (r *Replica) durable() uint64 {
+	run, _ := r.express.Standing()
+	return max(r.disk.durable, run.Durable)
 }
 
 // restartLog implements restart.Log.
 type restartLog struct{ r *Replica }
 
-func (l restartLog) Checkpoint() ledger.Checkpoint { return l.r.log.tree.Checkpoint() }
+func (l restartLog) Checkpoint() ledger.Checkpoint {
+	if run, ok := l.r.express.Standing(); ok {
+		return run.Log
+	}
+	return l.r.log.tree.Checkpoint()
+}
 
-func (l restartLog) Signers() *roster.Roster { return l.r.epochs.SignersOf(l.r.log.tree.Size()) }
+func (l restartLog) Signers() *roster.Roster { return l.r.epochs.SignersOf(l.Checkpoint().Size) }
 
 func (l restartLog) Holdings() []byte {
 	var w codec.Writer

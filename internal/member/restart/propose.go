@@ -45,7 +45,7 @@ func (m *Machine) propose(v View) *roster.Restart {
 	if restart := m.committedTo(v); restart != nil {
 		return restart
 	}
-	return &roster.Restart{Epoch: v.Epoch, Instance: v.Decided, Checkpoint: v.Log.Checkpoint(), Streams: m.Gaps(v)}
+	return &roster.Restart{Epoch: v.Epoch, Instance: v.Decided, Checkpoint: v.Log.Checkpoint(), Streams: m.Gaps(v), Run: v.Run}
 }
 
 // committedTo returns a restart that a remaining peer has latched and this member
@@ -69,7 +69,7 @@ func (m *Machine) committedTo(v View) (restart *roster.Restart) {
 func (m *Machine) sound(v View, p peer) bool {
 	r := p.restart
 	// This is what makes a signature mean that the signer has decided no further.
-	if r.Epoch != v.Epoch || r.Instance != v.Decided || r.Checkpoint != v.Log.Checkpoint() {
+	if r.Epoch != v.Epoch || r.Instance != v.Decided || r.Checkpoint != v.Log.Checkpoint() || r.Run != v.Run {
 		return false
 	}
 	// A restart that was signed under an earlier waiver must be finished as it stands.

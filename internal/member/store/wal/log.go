@@ -45,8 +45,11 @@ type Log struct {
 	active       vfs.File   // the segment of end; nil until it exists
 	ended        []vfs.File // segments that are full and not yet synced
 	newSegment   bool       // a segment's name is not yet synced
-	checkpoint   []byte
+	latest       Latest
 }
+
+// Latest holds the records of which only the last counts. Each is nil if there is none.
+type Latest struct{ Checkpoint, Memo []byte }
 
 // New returns a folder's log, which takes appends once it has been recovered:
 // see [Log.Recover]. The marker is the secret that starts each record.
@@ -90,15 +93,26 @@ func (l *Log) AppendCheckpoint(note []byte) error {
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.checkpoint = bytes.Clone(note)
+	l.latest.Checkpoint = bytes.Clone(note)
 	return nil
 }
 
-// Checkpoint returns a copy of the note last appended, or nil.
-func (l *Log) Checkpoint() []byte {
+// AppendMemo writes a memo, which replaces the one before it.
+func (l *Log) AppendMemo(content []byte) error {
+	if _, err := l.append(header{Label: Label{Kind: memo}}, nil, content); err != nil {
+		return err
+	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return bytes.Clone(l.checkpoint)
+	l.latest.Memo = bytes.Clone(content)
+	return nil
+}
+
+// Latest returns copies of the note and the memo last appended.
+func (l *Log) Latest() Latest {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return Latest{Checkpoint: bytes.Clone(l.latest.Checkpoint), Memo: bytes.Clone(l.latest.Memo)}
 }
 
 func (l *Log) append(h header, certificate, payload []byte) (Address, error) {

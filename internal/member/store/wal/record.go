@@ -24,6 +24,7 @@ const (
 	Seal                       // certificate, for the draft that it points to
 	checkpoint                 // payload
 	segmentEnd                 // nothing: the log goes on in the next segment
+	memo                       // payload
 )
 
 // Label says which record one is.
@@ -97,7 +98,7 @@ func parseHeader(b []byte, marker uint64, at Address) (header, bool) {
 	case Frame, Draft, Seal:
 		inRange := h.Stream > 0 && h.Position > 0 && h.Position <= folder.MaxNumber
 		return h, inRange && h.certificateSize <= MaxCertificateSize && h.draft < at
-	case checkpoint, segmentEnd:
+	case checkpoint, segmentEnd, memo:
 		return h, h.certificateSize == 0
 	}
 	return header{}, false
