@@ -234,8 +234,9 @@ func (m *Machine) Lost(member int) {
 // Status is a member's account of its express ordering.
 type Status struct {
 	State State
-	// Leader leads the run, if one has opened and not ended.
+	// Leader leads the run, which opened after that instance. Both are 0 between runs.
 	Leader int
+	After  uint64
 	// Closed is why this member left the last run that it was in since it started.
 	Closed Reason
 	// Runs and Blocks count those of the whole log.
@@ -246,7 +247,7 @@ type Status struct {
 func (m *Machine) Status() Status {
 	s := Status{State: m.State(), Closed: m.lastClosed, Runs: m.history.runs, Blocks: m.history.head.Number}
 	if m.run != nil {
-		s.Leader = m.run.leader
+		s.Leader, s.After = m.run.leader, m.run.name.After
 	}
 	return s
 }

@@ -90,6 +90,9 @@ func (r *Replica) Coordinator() int {
 	return r.intake.owner(r.core.Status().Coordinator)
 }
 
+// Express returns Status().Express, at less cost.
+func (r *Replica) Express() express.Status { return r.express.Status() }
+
 // Status describes the member.
 func (r *Replica) Status() Status {
 	core, view := r.core.Status(), r.restartView()

@@ -7,6 +7,7 @@ import (
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
 	"github.com/pawl-bft/pawl/internal/format/ledger"
 	"github.com/pawl-bft/pawl/internal/member/cosign"
+	"github.com/pawl-bft/pawl/internal/member/express"
 	"github.com/pawl-bft/pawl/internal/member/replica"
 	"github.com/pawl-bft/pawl/internal/member/signing"
 	"github.com/pawl-bft/pawl/internal/member/store"
@@ -58,6 +59,10 @@ type process struct {
 	settled bool
 	// decided is its last decided or abandoned instance.
 	decided uint64
+	// lastCut is the last of those that was no block. size is the log's after decided, and
+	// version the roster's at the start of the step.
+	lastCut, size, version uint64
+	express                express.Status
 	// audited is how much of its log the oracle has read.
 	audited uint64
 	// read is how far it has read each stream since its last reset.
@@ -169,7 +174,7 @@ func (h *host) step() {
 	}
 	promised := h.promises.size
 	h.oracle.stepped(h, e)
-	h.transmit(e)
+	point := h.transmit(e)
 	h.work(e)
 	h.answer(e.Decisions)
 	h.operate(e)
@@ -178,6 +183,9 @@ func (h *host) step() {
 	}
 	if h.promises.size > promised {
 		h.crashesAt(afterCheckpoint)
+	}
+	if point != "" && h.life == life {
+		h.crashesAt(point)
 	}
 }
 
@@ -235,6 +243,7 @@ func (h *host) sign(s signing.Request, began time.Time) {
 		return
 	}
 	err := h.hole.Record(s.After, s.Digest)
+	h.trouble.certified++
 	if h.crashesAt(beforeCertificate) {
 		return
 	}

@@ -1,6 +1,7 @@
 package logsim
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -11,6 +12,7 @@ import (
 	"github.com/pawl-bft/pawl/consensus"
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
 	"github.com/pawl-bft/pawl/internal/format/wire"
+	"github.com/pawl-bft/pawl/internal/member/express/chain"
 	"github.com/pawl-bft/pawl/internal/member/replica"
 	"github.com/pawl-bft/pawl/internal/sim"
 )
@@ -75,8 +77,10 @@ func (h *host) linkTo(member int) *host {
 	return nil
 }
 
-func (h *host) transmit(e replica.Effects) {
+// transmit returns the crash point that the messages pass, if any.
+func (h *host) transmit(e replica.Effects) (point string) {
 	for _, out := range e.Send {
+		point = cmp.Or(h.oracle.sent(h, out.Envelope), point)
 		h.send(out.To, out.Envelope)
 	}
 	for _, answer := range e.Serve {
@@ -89,6 +93,7 @@ func (h *host) transmit(e replica.Effects) {
 		h.listed = e.Links
 		h.relinkAll()
 	}
+	return point
 }
 
 func (h *host) send(member int, e wire.Envelope) {
@@ -107,6 +112,9 @@ func (h *host) receive(from *host, e wire.Envelope) {
 	}
 	if h.liar != nil && from.liar == nil {
 		h.liar.overhear(from, e)
+	}
+	if h.liar != nil && h.liar.censors(e) {
+		return
 	}
 	m, err := h.replica.Decode(e)
 	switch {
@@ -131,7 +139,15 @@ func describe(e wire.Envelope) string {
 		return "garbage"
 	}
 	switch kind := m.GetKind().(type) {
+	case *wire.MemberMessage_Ack:
+		a, _ := chain.ParseAck(e.Body) // A liar's garbage shows as zeros.
+		return fmt.Sprintf("run %d: %d haves from %d, lock %d", a.Run.After, len(a.Haves), a.First, a.Lock.Number)
+	case *wire.MemberMessage_Pass:
+		return "pass" + describePayload(atomicbcast.ParsePayload(e.Body))
 	case *wire.MemberMessage_Frame:
+		if kind.Frame.GetStream() == chain.Stream {
+			return fmt.Sprintf("block %d%s", kind.Frame.GetPosition(), describePayload(atomicbcast.ParsePayload(e.Body)))
+		}
 		return fmt.Sprintf("frame %d.%d%s", kind.Frame.GetStream(), kind.Frame.GetPosition(), describePayload(atomicbcast.ParsePayload(e.Body)))
 	case *wire.MemberMessage_Pull:
 		return fmt.Sprintf("pull %d.%d", kind.Pull.GetStream(), kind.Pull.GetFirst())
@@ -168,8 +184,12 @@ func describePayload(p *atomicbcast.Payload) string {
 	for _, v := range p.Votes() {
 		say(fmt.Sprintf("instance %d", v.Instance), v.Message, fmt.Sprintf("%d", []byte(v.Value)))
 	}
-	for _, m := range p.Motions() {
-		say(m.Topic.Name, m.Message, m.Value)
+	if remark, ok := chain.RemarkIn(p); ok {
+		fmt.Fprintf(&b, ", %v(run %d, proof %d)", remark.Kind, remark.Run.After, remark.Proof.Number)
+	} else {
+		for _, m := range p.Motions() {
+			say(m.Topic.Name, m.Message, m.Value)
+		}
 	}
 	if n := len(p.Batches()); n > 0 {
 		fmt.Fprintf(&b, ", batches: %d", n)

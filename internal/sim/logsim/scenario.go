@@ -15,6 +15,7 @@ import (
 	"github.com/pawl-bft/pawl/atomicbcast"
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
 	"github.com/pawl-bft/pawl/internal/format/wire"
+	"github.com/pawl-bft/pawl/internal/member/express"
 	"github.com/pawl-bft/pawl/internal/member/replica"
 	"github.com/pawl-bft/pawl/internal/member/store"
 	"github.com/pawl-bft/pawl/internal/sim"
@@ -78,6 +79,8 @@ type run struct {
 	// window and wasteLimit are zero for the defaults.
 	window     atomicbcast.Window
 	wasteLimit int
+	// tuning is zero unless express ordering is on.
+	tuning express.Tuning
 }
 
 // newRun draws the members' settings, and lays the networks.
@@ -101,7 +104,11 @@ func newRun(w *sim.World) *run {
 
 func play(w *sim.World) {
 	w.StormFor(w.Between(5*timeout, 25*timeout))
-	r := newRun(w)
+	newRun(w).play()
+}
+
+func (r *run) play() {
+	w := r.World
 	r.conspire()
 	if r.squander != noSquander || w.Chance(0.4) {
 		// As with the defaults, the limit is at least six windows.
@@ -119,6 +126,9 @@ func play(w *sim.World) {
 	r.planBarriers()
 	r.admin = newAdmin(r)
 	r.planFaults()
+	if r.hasExpress() {
+		r.planTraffic()
+	}
 	if slices.ContainsFunc(r.hosts, func(h *host) bool { return !h.hole.Journaled() }) || r.journals < 1 {
 		r.admin.watch()
 	}
@@ -131,6 +141,7 @@ func play(w *sim.World) {
 	goal := r.oracle.goal()
 	r.await("RB2", func() string { return r.unconverged(goal) })
 	r.await("divergence", r.unmended)
+	r.awaitRun()
 }
 
 // await runs until nothing is outstanding.
@@ -219,6 +230,9 @@ func (r *run) statuses() string {
 		s := h.replica.Status()
 		fmt.Fprintf(&b, ": epoch %d, decided %d, round %d, size %d, cosigned %d, linked to %v, suspects %v. %s",
 			s.Epoch, s.Decided, s.Round, h.replica.Log().Tree().Size(), h.cosigned.Size, s.Linked, s.Suspected, s.Reason)
+		if r.hasExpress() {
+			fmt.Fprintf(&b, " Express: %v after instance %d, at block %d.", s.Express.State, s.Express.After, s.Express.Blocks)
+		}
 	}
 	return b.String()
 }
