@@ -19,10 +19,11 @@ const (
 	Aged
 	Wormhole
 	Blackout
-	reasons
+	// Reasons is one above the last.
+	Reasons
 )
 
-var reasonTexts = [reasons][2]string{
+var reasonTexts = [Reasons][2]string{
 	None:         {"", ""},
 	Started:      {"started", "the member has started"},
 	OldFolder:    {"old_folder", "its data folder may lack what it said in the run"},

@@ -11,6 +11,7 @@ import (
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
 	"github.com/pawl-bft/pawl/internal/format/ledger"
 	"github.com/pawl-bft/pawl/internal/member/divergence"
+	"github.com/pawl-bft/pawl/internal/member/express"
 	"github.com/pawl-bft/pawl/wormhole"
 )
 
@@ -141,4 +142,5 @@ type Status struct {
 	// linked members that have another.
 	Finding   divergence.Finding
 	Differing []int
+	Express   express.Status
 }

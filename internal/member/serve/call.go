@@ -109,6 +109,8 @@ func (s *Server) status(ctx context.Context, c *caller) error {
 		Finding:       status.Finding.Kind.String(),
 		FindingDetail: status.Finding.String(),
 		Differing:     numbers(status.Differing),
+		Express:       status.Express.State.String(),
+		ExpressClosed: status.Express.Closed.Explain(),
 	}}}, nil)
 }
 

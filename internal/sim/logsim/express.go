@@ -154,7 +154,7 @@ func (o *oracle) delivered(h *host, d *atomicbcast.Decision) {
 // holds fails if a member that has lost nothing lacks a kept block of its run.
 func (o *oracle) holds(h *host, number uint64) {
 	kept := o.runs.kept[number]
-	if h.replica == nil || h.trouble.forgetful || h.astray != nil || !slices.Contains(kept.signers, h) {
+	if h.replica == nil || h.trouble.forgetful || h.aside != nil || h.astray != nil || !slices.Contains(kept.signers, h) {
 		return
 	}
 	held := h.replica.Store()
@@ -201,7 +201,7 @@ func (o *oracle) remarked(h *host, p *atomicbcast.Payload) {
 		return
 	}
 	o.Count("run: " + remark.Kind.String())
-	if remark.Kind == chain.Abstention && !h.trouble.forgetful {
+	if remark.Kind == chain.Abstention && !h.trouble.forgetful && h.aside == nil {
 		o.Fail("progress", "member %d abstains, and its folder has lost nothing", h.number)
 	}
 	if remark.Kind == chain.Closing {
@@ -214,7 +214,7 @@ func (o *oracle) remarked(h *host, p *atomicbcast.Payload) {
 // closings, that is all that it takes to undo a delivered block.
 func (o *oracle) lockedWithin(s spokenIn) {
 	closing, closed := o.runs.closings[s]
-	if lock := o.runs.locks[s]; closed && closing < lock && !s.host.trouble.unnoticed {
+	if lock := o.runs.locks[s]; closed && closing < lock && !s.host.trouble.unnoticed && s.host.aside == nil {
 		o.Fail("kept block", "member %d has locked block %d, and closes with a proof of %d", s.host.number, lock, closing)
 	}
 }

@@ -63,6 +63,8 @@ type process struct {
 	// version the roster's at the start of the step.
 	lastCut, size, version uint64
 	express                express.Status
+	// spins counts its steps in a row that have asked for the next at once.
+	spins int
 	// audited is how much of its log the oracle has read.
 	audited uint64
 	// read is how far it has read each stream since its last reset.
@@ -178,6 +180,7 @@ func (h *host) step() {
 	h.work(e)
 	h.answer(e.Decisions)
 	h.operate(e)
+	h.checkSpin(e.Again)
 	if !e.Again.IsZero() {
 		h.alarm.Set(e.Again.Add(-h.trouble.skew))
 	}
@@ -186,6 +189,17 @@ func (h *host) step() {
 	}
 	if point != "" && h.life == life {
 		h.crashesAt(point)
+	}
+}
+
+// checkSpin fails if the member never gives its processor a rest.
+func (h *host) checkSpin(again time.Time) {
+	h.spins++
+	if again.IsZero() || again.After(h.clock()) {
+		h.spins = 0
+	}
+	if h.spins > 1000 && h.replica != nil {
+		h.Fail("progress", "member %d steps without end%s", h.number, h.statuses())
 	}
 }
 

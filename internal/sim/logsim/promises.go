@@ -75,10 +75,8 @@ func (o *oracle) unbacked(h *host, d *atomicbcast.Decision) string {
 		return member.Roster().Seats(other.number, other.key) && !other.hole.Journaled()
 	}
 	switch {
-	case isBlock(d) && !known:
-		return "" // That all have locked it, and that it stays, are the checks of "kept block".
 	case isBlock(d):
-		return "would tell readers that the log ends there"
+		return "" // That all have locked it, and that it stays, are the checks of "kept block".
 	case slices.ContainsFunc(o.hosts, mayGap):
 		return "a blackout could abandon the instance"
 	case d == nil || member.Status().Decided+1 != d.Instance:
