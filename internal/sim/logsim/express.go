@@ -3,6 +3,7 @@ package logsim
 import (
 	"bytes"
 	"slices"
+	"time"
 
 	"google.golang.org/protobuf/proto"
 
@@ -35,23 +36,38 @@ func ExpressScenario() sim.Scenario {
 
 func (r *run) hasExpress() bool { return r.tuning.Depth > 0 }
 
-// planTraffic adds a client whose messages come close together, so that blocks are under
-// way when a fault strikes.
+// traffic is a client that waits for runs to open, and then sends messages close together.
+type traffic struct {
+	*client
+	// trains is for how many more runs it does so.
+	trains int
+}
+
 func (r *run) planTraffic() {
-	c := r.newClient(writerKey(0))
-	for range 1 + r.Rand.IntN(3) {
-		start := r.Between(timeout, r.Storm())
-		for range sim.Pick(r.World, 2, 6, 16) {
-			c.planned++
-			start += r.Between(0, 2*sim.Latency)
-			r.After(start, c.burst)
-		}
+	r.traffic = traffic{client: r.newClient(writerKey(0)), trains: 1 + r.Rand.IntN(5)}
+}
+
+// runOpened sends a train of messages, and aims a fault at its blocks.
+func (t *traffic) runOpened() {
+	if t.trains == 0 {
+		return
 	}
-	for range sim.Pick(r.World, 0, 1, 3) {
-		r.After(r.Between(0, r.Storm()), func() {
-			h := sim.Pick(r.World, r.seated()...)
-			h.trouble.point, h.trouble.passes = sim.Pick(r.World, afterHave, afterLock), r.Rand.IntN(4)
-		})
+	t.trains--
+	var length time.Duration
+	for range sim.Pick(t.World, 2, 6, 14) {
+		t.planned++
+		length += t.Between(0, 3*sim.Latency)
+		t.After(length, t.burst)
+	}
+	h := sim.Pick(t.World, t.seated()...)
+	switch n := t.Rand.IntN(6); {
+	case t.Storm() < length+timeout:
+	case n < 2:
+		h.trouble.point, h.trouble.passes = sim.Pick(t.World, afterHave, afterLock, afterCheckpoint), t.Rand.IntN(3)
+	case n < 3:
+		t.After(t.Between(0, length+timeout), h.flap)
+	case n < 5 && (t.Adversary == blackout || t.Adversary == falseRestart) && t.admin.chain().Latest().Version == 0:
+		t.After(t.Between(0, length+timeout), func() { t.cutPower(1) })
 	}
 }
 
@@ -132,6 +148,11 @@ func (o *oracle) delivered(h *host, d *atomicbcast.Decision) {
 			o.Fail("kept block", "member %d delivers a block as instance %d, and another has ended the run after %d", h.number, d.Instance, end.instance)
 		}
 		o.abandon(s, end.instance, end.size)
+	}
+	if slices.ContainsFunc(d.Batches, func(b atomicbcast.Delivery) bool {
+		return b.Kind == atomicbcast.Change && b.Verdict == atomicbcast.Ordered
+	}) {
+		o.Fail("kept block", "member %d delivers a change in a block, as instance %d", h.number, d.Instance)
 	}
 	number := d.Batches[0].Position
 	f, err := h.replica.Store().Frame(chain.Stream, number)
@@ -228,6 +249,7 @@ func (o *oracle) observe(h *host) {
 	if s.Runs > o.runs.opened {
 		o.Count("run: opened")
 		o.runs.opened = s.Runs
+		o.traffic.runOpened()
 	}
 	if s.State != h.express.State && s.State == express.Closed && h.express.State == express.Open {
 		o.Count("run: closed, " + s.Closed.String())
@@ -243,6 +265,7 @@ func (r *run) awaitRun() {
 	if !r.hasExpress() || r.admin.paused || len(r.seated()) < len(r.admin.roster.Members) {
 		return
 	}
+	r.traffic.trains = 0
 	r.await("progress", func() string {
 		if slices.ContainsFunc(r.seated(), func(h *host) bool { return h.express.State != express.Open }) {
 			return "no run is open"

@@ -80,7 +80,8 @@ type run struct {
 	window     atomicbcast.Window
 	wasteLimit int
 	// tuning is zero unless express ordering is on.
-	tuning express.Tuning
+	tuning  express.Tuning
+	traffic traffic
 }
 
 // newRun draws the members' settings, and lays the networks.
