@@ -74,6 +74,8 @@ type Machine struct {
 	appended uint64
 
 	halted, quiet bool
+	// untold is set from a decision to the next step, by when the caller has told the detour of it.
+	untold bool
 
 	sessions   sessions
 	agreements agreements
@@ -204,6 +206,10 @@ func (m *Machine) Ordered(sender int) (head rbcast.Head, convicted bool) {
 // free and no earlier draft is outstanding.
 func (m *Machine) Step(now time.Time, mayDraft bool) Effects {
 	var e Effects
+	if m.untold {
+		m.untold = false
+		m.current.Reconsider()
+	}
 	m.read(now, &e)
 	if cut, instance, ok := m.decision(); ok {
 		m.author.others = m.unordered() - m.self.weight

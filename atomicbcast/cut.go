@@ -164,7 +164,9 @@ func (m *Machine) endorse(value string) bool {
 		work = work || hasWork(s.frames[:cut[i]-s.cut.Position])
 	}
 	if m.cfg.Detour != nil {
-		return m.cfg.Detour.Endorse(cut, work)
+		// An endorsement is never taken back. So a proposal that was read early waits until
+		// the detour knows whether the last decision has begun or ended it.
+		return !m.untold && m.cfg.Detour.Endorse(cut, work)
 	}
 	return work
 }
@@ -224,6 +226,7 @@ func (m *Machine) deliver(cut Cut, instance uint64) *Decision {
 	m.author.queue.drop(func(b *Batch) bool { return m.sessions.lookup(b.BatchHeader).Verdict == Repeated })
 	if m.cfg.Detour != nil {
 		m.forgetSettled()
+		m.untold = true
 	}
 	m.instance, m.appended = instance+1, 0
 	m.begin()

@@ -12,6 +12,7 @@ import (
 //
 // A detour begins after some instance. Meanwhile the caller takes the own batches with
 // Lend, and hands back everybody's, in order, with Append. The next instance ends it.
+// The caller tells it of each decision before the next Step.
 type Detour interface {
 	// Read is told of each frame beyond the last cut, unless it convicts its sender.
 	Read(sender int, position uint64, p *Payload)

@@ -79,7 +79,7 @@ type MemberStatus struct {
 	FindingDetail string `json:"finding_detail,omitempty"`
 	// Differing lists the linked members whose state differs from its own.
 	Differing []int `json:"differing"`
-	// Express is "open" while it takes part in an express run, and "off" if none may open.
+	// Express is "open" while it takes part in an express run, and empty if none may open.
 	// Otherwise it is "waiting", "ready", "closed" or "ending". ExpressClosed says why it left
 	// the last run.
 	Express       string `json:"express,omitempty"`

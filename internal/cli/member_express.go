@@ -71,7 +71,7 @@ func runIsOpen(s client.Status) bool {
 
 // writeExpress says which path the cluster orders by, if it has a choice.
 func (r statusReport) writeExpress(w io.Writer) {
-	isOn := func(m memberReport) bool { return m.Express != "" && m.Express != express.Off.String() }
+	isOn := func(m memberReport) bool { return m.Express != "" }
 	switch {
 	case r.Express:
 		fmt.Fprintln(w, "An express run is open: the members order without their wormholes.")

@@ -15,8 +15,10 @@ type Proxy struct {
 	listener net.Listener
 	delay    atomic.Int64
 	delayed  atomic.Uint64
-	stop     context.CancelFunc
-	running  sync.WaitGroup
+	// each is added to every command of a TPM.
+	each    atomic.Int64
+	stop    context.CancelFunc
+	running sync.WaitGroup
 }
 
 // relay copies one direction of a connection until either end fails.

@@ -1384,8 +1384,8 @@ type StatusResponse struct {
 	FindingDetail string `protobuf:"bytes,27,opt,name=finding_detail,json=findingDetail,proto3" json:"finding_detail,omitempty"`
 	// The linked members whose state differs from its own.
 	Differing []uint32 `protobuf:"varint,28,rep,packed,name=differing,proto3" json:"differing,omitempty"`
-	// Its part in express ordering: "off", "waiting", "ready", "open", "closed" or
-	// "ending". express_closed says, in a clause, why it left the last run.
+	// Its part in express ordering: "waiting", "ready", "open", "closed" or "ending",
+	// or empty if that is off. express_closed says, in a clause, why it left the last run.
 	Express       string `protobuf:"bytes,40,opt,name=express,proto3" json:"express,omitempty"`
 	ExpressClosed string `protobuf:"bytes,41,opt,name=express_closed,json=expressClosed,proto3" json:"express_closed,omitempty"`
 	unknownFields protoimpl.UnknownFields

@@ -61,6 +61,11 @@ var expressFaults = []fault{
 		pkg:   "logsim", test: "attacks", properties: undone,
 	},
 	{
+		name: "endorse-before-opening", what: "a proposal that was read before a run opened is endorsed as if it had not",
+		edits: []edit{{"atomicbcast/cut.go", "!m.untold && ", ""}},
+		pkg:   "logsim", test: "express", properties: append([]string{"progress"}, undone...),
+	},
+	{
 		name: "unchecked-closing", what: "a closing's proof is taken on trust",
 		edits: []edit{{runDetour, "if c.Proof.Valid(m.epoch.Roster, m.run.name, m.cfg.Verify) {", "{"}},
 		pkg:   "logsim", test: "attacks", properties: []string{"progress", "recovery"},
