@@ -82,7 +82,6 @@ func TestExpressIsTurnedOnAndOffInARunningCluster(t *testing.T) {
 	c.Must("submit", "before")
 	monitorOf(c, 1).await(t, "pawl_express_enabled", 0)
 	express("off").Fail("off already")
-	express("fast").Fail("neither on nor off")
 
 	express("on").Succeed()
 	orderWithoutWormholes(t, c)

@@ -58,10 +58,10 @@ func (m *Machine) Acked(from int, a chain.Ack) {
 	if m.run == nil || a.Run != m.run.name {
 		return
 	}
-	v := &m.run.voices[place]
+	v, proved := &m.run.voices[place], max(m.proof().Number, m.run.base.Number)
 	for i, have := range a.Haves {
 		// A have may outrun its block, but only by Depth.
-		if number := a.First + uint64(i); number > m.proof().Number && number <= m.tip().Number+m.cfg.Depth {
+		if number := a.First + uint64(i); m.State() == Open && number > proved && number <= m.tip().Number+m.cfg.Depth {
 			v.haves[number] = have
 		}
 	}
