@@ -111,6 +111,8 @@ type Standing struct {
 	// cannot know the log at Instance.
 	Log ledger.Checkpoint
 	End roster.RunEnd
+	// Abstaining lists the members whose streams can no longer bring a closing.
+	Abstaining []int
 	// AtRest is set if the member has closed, has synced its proof, and knows of no end.
 	AtRest bool
 }
@@ -131,6 +133,11 @@ func (m *Machine) Standing() (Standing, bool) {
 	}
 	if r.durable.proof > 0 {
 		s.Durable = r.instanceOf(r.durable.proof)
+	}
+	for _, l := range m.remarks.lanes {
+		if l.closing != nil && l.closing.Kind == chain.Abstention {
+			s.Abstaining = append(s.Abstaining, l.member)
+		}
 	}
 	return s, true
 }

@@ -78,6 +78,8 @@ type View struct {
 	// Run is the zero value between express runs. In one, it names the highest block with a
 	// proof, Decided is that block's instance, and the log is as the run opened.
 	Run roster.RunEnd
+	// Abstaining lists the members that have abstained in that run.
+	Abstaining []int
 	// Proven is the size of the largest checkpoint that f+1 members are known to
 	// have signed. It may lie beyond the own log.
 	Proven uint64

@@ -2,6 +2,7 @@ package logsim
 
 import (
 	"bytes"
+	"cmp"
 	"slices"
 	"time"
 
@@ -268,7 +269,8 @@ func (r *run) awaitRun() {
 	r.traffic.trains = 0
 	r.await("progress", func() string {
 		if slices.ContainsFunc(r.seated(), func(h *host) bool { return h.express.State != express.Open }) {
-			return "no run is open"
+			// A fault that came late may have left work for the admin.
+			return cmp.Or(r.unfinished(), "no run is open")
 		}
 		return ""
 	})

@@ -204,7 +204,7 @@ func (l *liar) tamperWithRun(to *host, m *wire.MemberMessage, e wire.Envelope) (
 		if l.turnsAfter%2 == 0 {
 			a.Haves = nil
 		}
-	case shunned && l.second != nil && l.does(twoStories):
+	case l.second != nil && (l.does(badBlocks) || (shunned && l.does(twoStories))):
 		return e, false
 	}
 	return ackEnvelope(a), true

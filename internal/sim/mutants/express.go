@@ -41,7 +41,7 @@ var expressFaults = []fault{
 	},
 	{
 		name: "deliver-on-proof", what: "a member delivers a block as soon as it has synced the proof",
-		edits: []edit{{runOpen, "least = min(least, v.lock)", "least, _ = r.voices[m.self].lock, v"}},
+		edits: []edit{{runOpen, "least = min(least, v.lock)", "least, _ = r.voices[max(0, m.self)].lock, v"}},
 		pkg:   "logsim", test: "attacks", properties: undone,
 	},
 	{
@@ -51,7 +51,7 @@ var expressFaults = []fault{
 				locks = append(locks, v.lock)
 			}
 			slices.Sort(locks)
-			least = min(locks[min(1, len(locks)-1)], r.voices[m.self].lock)
+			least = min(locks[min(1, len(locks)-1)], m.proof().Number)
 			// The own lock is among them`}},
 		pkg: "logsim", test: "attacks", properties: undone,
 	},
@@ -96,9 +96,14 @@ var expressFaults = []fault{
 		pkg:   "logsim", test: "mishaps", properties: []string{"kept block", "progress", "durability"},
 	},
 	{
-		name: "restart-below-proof", what: "a restart ends a run at its opening, whatever is proved",
-		edits: []edit{{runClosed, "s := Standing{", "end = r.base\ns := Standing{"}},
-		pkg:   "logsim", test: "outages", properties: []string{"restart", "kept block"},
+		name: "restart-below-proof", what: "a restart ends a run at the last delivered block, whatever is proved",
+		edits: []edit{{runClosed, "s := Standing{", "end = m.history.head\ns := Standing{"}, {runClosed, "if r.durable.proof > 0 {", "if false {"}},
+		pkg:   "logsim", test: "outages", properties: []string{"restart", "kept block", "progress"},
+	},
+	{
+		name: "abstainers-not-missed", what: "a gap and an abstention, which leave too few to close a run, make no blackout",
+		edits: []edit{{"internal/member/replica/restart.go", "v.Abstaining = run.Abstaining", ""}},
+		pkg:   "logsim", test: "mishaps", properties: []string{"progress"},
 	},
 	{
 		name: "deliver-before-restart", what: "in a blackout, a member delivers up to its highest proof before the restart is signed",
