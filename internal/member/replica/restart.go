@@ -164,9 +164,7 @@ func (r *Replica) restartView() restart.View {
 		Log:     restartLog{r},
 	}
 	if run, ok := r.express.Standing(); ok {
-		// Checkpoints of the run's own blocks are larger than the one that a restart names, so
-		// they do not show that anybody has gone beyond it.
-		v.Decided, v.Run, v.Proven, v.AtRest = run.Instance, run.End, 0, v.AtRest && run.AtRest
+		v.Decided, v.Run, v.AtRest = run.Instance, run.End, v.AtRest && run.AtRest
 		v.Abstaining = run.Abstaining
 	}
 	return v
