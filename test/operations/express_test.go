@@ -23,7 +23,7 @@ func awaitRun(t *testing.T, c *harness.Cluster) {
 func sumOf(t *testing.T, c *harness.Cluster, series string) (sum float64) {
 	t.Helper()
 	for member := range c.Nodes {
-		sum += monitorOf(c, member+1).value(t, series)
+		sum += c.Monitor(member+1).Value(t, series)
 	}
 	return sum
 }
@@ -50,7 +50,7 @@ func TestExpressRunOutlivesADeathAndABlackout(t *testing.T) {
 
 	c.Node(1).Kill()
 	c.Must("submit", "with two members")
-	monitorOf(c, 2).await(t, "pawl_express_open", 0)
+	c.Monitor(2).Await(t, "pawl_express_open", 0)
 	status := c.Command(nil, "status").Wait().Stdout
 	if !strings.Contains(status, "No express run is open") || !strings.Contains(status, "Member 2 closed the last run because") {
 		t.Errorf("the status does not say what became of the run:\n%s", status)
@@ -80,7 +80,7 @@ func TestExpressIsTurnedOnAndOffInARunningCluster(t *testing.T) {
 	}
 	c.Start()
 	c.Must("submit", "before")
-	monitorOf(c, 1).await(t, "pawl_express_enabled", 0)
+	c.Monitor(1).Await(t, "pawl_express_enabled", 0)
 	express("off").Fail("off already")
 
 	express("on").Succeed()
