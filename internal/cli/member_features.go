@@ -104,7 +104,7 @@ func writeFeatures(w io.Writer, status client.Status) error {
 			fmt.Fprintf(table, "\nMember %d does not answer: %s\n", m.Member, m.Error)
 		}
 	}
-	if available := feature.Set(admin.Available(status)).Without(feature.Set{feature.Express}); len(available) > 0 {
+	if available := admin.Available(status); len(available) > 0 {
 		fmt.Fprintf(table, "\nTo switch on what all members support, run: pawl member features --on %s\n", strings.Join(available, ","))
 	}
 	return table.Flush()

@@ -27,9 +27,8 @@ func (r statusReport) writeBuilds(w io.Writer) {
 	if len(r.FeaturesOn) > 0 {
 		fmt.Fprintf(w, "The cluster has %v on.\n", feature.Set(r.FeaturesOn))
 	}
-	// Express ordering has a command of its own, and only a slow wormhole needs it.
-	if available := feature.Set(r.FeaturesAvailable).Without(feature.Set{feature.Express}); len(available) > 0 {
-		fmt.Fprintf(w, "All members support %v, which \"pawl member features\" can switch on.\n", available)
+	if len(r.FeaturesAvailable) > 0 {
+		fmt.Fprintf(w, "All members support %v, which \"pawl member features\" can switch on.\n", feature.Set(r.FeaturesAvailable))
 	}
 	r.writeExpress(w)
 }

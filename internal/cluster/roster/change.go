@@ -33,9 +33,9 @@ const (
 	Waive
 	// Switch turns Features on for good. The first release cannot parse it.
 	Switch
-	// PauseExpress keeps express runs from opening, and ResumeExpress lets them again. Both
-	// need that feature to be on.
+	// PauseExpress keeps express runs from opening. It needs that feature to be on.
 	PauseExpress
+	// ResumeExpress undoes PauseExpress.
 	ResumeExpress
 )
 
