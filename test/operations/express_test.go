@@ -4,6 +4,7 @@ package operations_test
 
 import (
 	"fmt"
+	"path/filepath"
 	"strings"
 	"testing"
 
@@ -69,6 +70,15 @@ func TestExpressRunOutlivesADeathAndABlackout(t *testing.T) {
 	c.Node(1).AwaitLog("restarted after a blackout")
 	if after := c.SameLog(); !strings.HasPrefix(after, before) {
 		t.Errorf("the log was\n%s\nand after the blackout it is\n%s", before, after)
+	}
+
+	// A backup replays the runs without the member's key.
+	size := c.StatusOf(2).Size
+	c.Node(2).Stop()
+	saved := harness.Start(t, nil, "backup", "--cluster", c.File, "--data", filepath.Join(c.Dir, "node2", "data"), "--out", filepath.Join(t.TempDir(), "backup"))
+	saved.Succeed()
+	if said := saved.Stdout() + saved.Stderr(); !strings.Contains(said, fmt.Sprintf("Added %d entries", size)) {
+		t.Errorf("the log has %d entries, and the backup says:\n%s", size, said)
 	}
 }
 

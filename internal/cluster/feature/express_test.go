@@ -21,3 +21,9 @@ func TestExpressIsOnByChoiceOrWithAChip(t *testing.T) {
 		}
 	}
 }
+
+func TestSeedShowsExpressWithoutTheApplication(t *testing.T) {
+	if FoundingOrder(NewSeed(Set{"refunds"})).Has(Express) || !FoundingOrder(NewSeed(Set{Express, "refunds"})).Has(Express) {
+		t.Error("the seed does not tell whether the cluster started with express ordering")
+	}
+}

@@ -16,8 +16,12 @@ import (
 //	16 random bytes | seedTag | the first 8 bytes of a hash of the features
 //
 // A cluster that starts without features has 32 random bytes, as in the first release.
+//
+// One that starts with Express has expressTag instead. Whoever replays its log must know
+// that, also without the application's features, which it takes to recognise the hash.
 const (
 	seedTag       = "pawl+ft1"
+	expressTag    = "pawl+fx1"
 	tagAt, hashAt = 16, 24
 )
 
@@ -38,7 +42,18 @@ func NewSeed(founding Set) (seed [32]byte) {
 		copy(seed[tagAt:], seedTag)
 		copy(seed[hashAt:], founding.hash())
 	}
+	if founding.Has(Express) {
+		copy(seed[tagAt:], expressTag)
+	}
 	return seed
+}
+
+// FoundingOrder returns those of a cluster's founding features on which its order depends.
+func FoundingOrder(seed [32]byte) Set {
+	if string(seed[tagAt:hashAt]) == expressTag {
+		return Set{Express}
+	}
+	return nil
 }
 
 // Founding returns the features that the cluster of that seed started with, or an error
@@ -48,7 +63,7 @@ func NewSeed(founding Set) (seed [32]byte) {
 // supported. Since features are only ever added at the end of a list, that is a prefix of
 // Pawl's list with a prefix of the application's.
 func (p Program) Founding(seed [32]byte) (Set, error) {
-	if string(seed[tagAt:hashAt]) != seedTag {
+	if tag := string(seed[tagAt:hashAt]); tag != seedTag && tag != expressTag {
 		return nil, nil
 	}
 	for i := range len(p.builtIn) + 1 {
