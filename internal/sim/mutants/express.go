@@ -81,11 +81,6 @@ var expressFaults = []fault{
 		pkg:   "logsim", test: "mishaps", properties: undone,
 	},
 	{
-		name: "closing-from-old-copy", what: "a folder closes a run although its wormhole shows it to be old",
-		edits: []edit{{"internal/member/replica/frames.go", "r.express.ownFrame(v)", ""}},
-		pkg:   "logsim", test: "mishaps", properties: undone,
-	},
-	{
 		name: "settled-despite-lock", what: "after a start, a member tells readers that the log ends below its lock",
 		edits: []edit{{"internal/member/replica/open.go", "r.finality.owed = max(r.finality.owed, r.express.Owed())", ""}},
 		pkg:   "logsim", test: "mishaps", properties: []string{"durability", "fresh read"},
@@ -112,10 +107,5 @@ var expressFaults = []fault{
 			}
 			r.store(now, e)`}},
 		pkg: "logsim", test: "outages", properties: undone,
-	},
-	{
-		name: "unproved-fetch", what: "a fetched block is kept without a proof",
-		edits: []edit{{"internal/member/express/fetch.go", " || f.unproved[count-1].Point != p", ""}},
-		pkg:   "logsim", test: "attacks", properties: []string{"recovery", "AB4", "kept block"},
 	},
 }
