@@ -50,8 +50,6 @@ type Config struct {
 	Coin func() bool
 	// Window bounds what is read ahead of the order. Leave it zero outside tests.
 	Window Window
-	// Detour may be nil. All members must have one in an epoch, or none.
-	Detour Detour
 }
 
 // Machine is one member's part in the atomic broadcast. It is not safe for
@@ -69,13 +67,8 @@ type Machine struct {
 	// member that is only slow.
 	instance          uint64
 	current, previous *mr2fbc.Instance
-	// appended counts what a detour has ordered since the last cut. Each takes an
-	// instance number, so the decision of the one under way gets a higher one than its votes.
-	appended uint64
 
 	halted, quiet bool
-	// untold is set from a decision to the next step, by when the caller has told the detour of it.
-	untold bool
 
 	sessions   sessions
 	agreements agreements
@@ -172,7 +165,7 @@ func (m *Machine) Halt() { m.halted = true }
 // for nothing. That is safe only if no correct member has decided it, and all
 // have halted. Go on with a new machine, from a snapshot.
 func (m *Machine) Abandon() {
-	m.instance, m.appended = m.instance+m.appended+1, 0
+	m.instance++
 	m.begin()
 }
 
@@ -181,7 +174,7 @@ func (m *Machine) Abandon() {
 func (m *Machine) Quiet() bool { return m.quiet }
 
 // Decided returns the last decided instance, or 0.
-func (m *Machine) Decided() uint64 { return m.instance - 1 + m.appended }
+func (m *Machine) Decided() uint64 { return m.instance - 1 }
 
 // OwnVotes returns the votes in the own frames that no cut covers yet.
 func (m *Machine) OwnVotes() (votes []Vote) {
@@ -206,14 +199,10 @@ func (m *Machine) Ordered(sender int) (head rbcast.Head, convicted bool) {
 // free and no earlier draft is outstanding.
 func (m *Machine) Step(now time.Time, mayDraft bool) Effects {
 	var e Effects
-	if m.untold {
-		m.untold = false
-		m.current.Reconsider()
-	}
 	m.read(now, &e)
-	if cut, instance, ok := m.decision(); ok {
+	if value, ok := m.current.Decision(); ok && !m.halted {
 		m.author.others = m.unordered() - m.self.weight
-		e.Decision, m.quiet = m.deliver(cut, instance), false
+		e.Decision, m.quiet = m.deliver(value), false
 		m.author.crowd, m.author.decided = countSessions(e.Decision.Batches), now
 		return e
 	}

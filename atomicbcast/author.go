@@ -54,30 +54,23 @@ func (m *Machine) compose(now time.Time, mayDraft bool) (*rbcast.Draft[*Payload]
 	room := mayDraft && (len(m.self.frames) < m.bounds.workFrames || !hasWork(m.self.frames))
 
 	motions, again := m.agreements.next(now, room)
-	c := composition{running: slices.ContainsFunc(m.streams, func(s *stream) bool { return hasWork(s.frames) }), mayStart: true}
-	if m.cfg.Detour != nil {
-		m.consult(mayDraft, &c)
-	}
 	queue, space := &m.author.queue, m.headroom()
-	batches := room && !c.holds && queue.fits(space)
+	batches := room && queue.fits(space)
+	running := slices.ContainsFunc(m.streams, func(s *stream) bool { return hasWork(s.frames) })
 	// An instance runs only while there is something to order. Its first coordinator
 	// need not wait for that: it proposes in the frame that carries its own batches.
 	var votes []Vote
-	if c.running || (c.mayStart && (batches || len(motions) > 0) && m.current.Coordinator(1) == m.self.slot) {
+	if running || ((batches || len(motions) > 0) && m.current.Coordinator(1) == m.self.slot) {
 		var due time.Time
 		votes, due = m.nextVotes(now)
 		again = earliest(again, due)
-	}
-	if len(c.remark) > 0 {
-		// Motions that find no room beside it come up again for the next frame.
-		motions = slices.Concat(c.remark, motions[:min(len(motions), limit.FrameVotes-len(c.remark))])
 	}
 	speaks := len(votes)+len(motions) > 0
 	if !mayDraft || (!speaks && !batches) {
 		return nil, again
 	}
 	proposes := len(votes) == 2 // Only a coordinator sends a proposal and a vote at once.
-	if (proposes || !speaks) && len(c.remark) == 0 {
+	if proposes || !speaks {
 		if due := m.gather(now); !due.IsZero() {
 			return nil, earliest(again, due)
 		}
@@ -87,7 +80,7 @@ func (m *Machine) compose(now time.Time, mayDraft bool) (*rbcast.Draft[*Payload]
 			return nil, earliest(again, due)
 		}
 	}
-	if c.running && !speaks {
+	if running && !speaks {
 		if due := m.linger(now); !due.IsZero() {
 			return nil, earliest(again, due)
 		}
@@ -96,9 +89,6 @@ func (m *Machine) compose(now time.Time, mayDraft bool) (*rbcast.Draft[*Payload]
 	var carried []*Batch
 	if batches {
 		carried = queue.take(space, m.fullFrame())
-	}
-	if m.cfg.Detour != nil {
-		queue.carried = append(queue.carried, carried...)
 	}
 	draft := m.rb.Draft(NewPayload(votes, motions, carried))
 	return &draft, again

@@ -130,18 +130,12 @@ func (m *Machine) fetchProposed(now time.Time) (again time.Time) {
 // all that has been read, and also the own frame that will carry the proposal. The
 // coordinator's own batches can then share that frame and its signature.
 func (m *Machine) propose() (string, bool) {
-	cut := m.readCut()
-	cut[m.self.slot-1]++
-	return cut.Value(), true
-}
-
-// readCut covers all that has been read.
-func (m *Machine) readCut() Cut {
 	cut := make(Cut, len(m.streams))
 	for i, s := range m.streams {
 		cut[i] = s.read().Position
 	}
-	return cut
+	cut[m.self.slot-1]++
+	return cut.Value(), true
 }
 
 // endorse is the test "v ∈ E" that section 4 adds to line 7 of Algorithm 2, with
@@ -163,11 +157,6 @@ func (m *Machine) endorse(value string) bool {
 		}
 		work = work || hasWork(s.frames[:cut[i]-s.cut.Position])
 	}
-	if m.cfg.Detour != nil {
-		// An endorsement is never taken back. So a proposal that was read early waits until
-		// the detour knows whether the last decision has begun or ended it.
-		return !m.untold && m.cfg.Detour.Endorse(cut, work)
-	}
 	return work
 }
 
@@ -180,26 +169,12 @@ func hasWork(frames []frame) bool {
 	return false
 }
 
-// decision returns the cut that line 11 of Algorithm 2 has decided, if it is to be
-// delivered now, and the instance that it counts as.
-func (m *Machine) decision() (cut Cut, instance uint64, ok bool) {
-	value, ok := m.current.Decision()
-	if !ok || m.halted {
-		return nil, 0, false
-	}
+// deliver expands the cut that line 11 of Algorithm 2 decided, and begins the next
+// instance. Section 4 allows any fixed order within one decision.
+func (m *Machine) deliver(value string) *Decision {
 	// Only an endorsed value is decided, and endorsement has parsed it.
-	cut, _ = ParseCut(value, len(m.streams))
-	if m.cfg.Detour == nil {
-		return cut, m.instance, true
-	}
-	skip, ok := m.cfg.Detour.Decide(cut)
-	return cut, m.instance + m.appended + skip, ok
-}
-
-// deliver expands a decided cut, and begins the next instance. Section 4 allows any
-// fixed order within one decision.
-func (m *Machine) deliver(cut Cut, instance uint64) *Decision {
-	d := &Decision{Instance: instance, Cut: cut, Round: m.current.DecidedIn()}
+	cut, _ := ParseCut(value, len(m.streams))
+	d := &Decision{Instance: m.instance, Cut: cut, Round: m.current.DecidedIn()}
 	lanes := make([][]Delivery, len(m.streams))
 	for i, s := range m.streams {
 		covered := int(cut[i] - s.cut.Position)
@@ -224,11 +199,7 @@ func (m *Machine) deliver(cut Cut, instance uint64) *Decision {
 	// A client that times out sends its batches to other members too. Drop the queued
 	// copies of those that another member's stream has now got ordered.
 	m.author.queue.drop(func(b *Batch) bool { return m.sessions.lookup(b.BatchHeader).Verdict == Repeated })
-	if m.cfg.Detour != nil {
-		m.forgetSettled()
-		m.untold = true
-	}
-	m.instance, m.appended = instance+1, 0
+	m.instance++
 	m.begin()
 	return d
 }

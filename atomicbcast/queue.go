@@ -27,12 +27,6 @@ type queue struct {
 	accepted map[[sha256.Size]byte]struct{}
 	// drafted holds the batches of the latest draft.
 	drafted []continuation
-
-	// With a detour, carried holds the batches that are unordered in the own stream, and
-	// lent those that the detour has, oldest first. No batch is in both.
-	carried    []*Batch
-	lent       []loan
-	lentWeight int
 }
 
 // continuation is what a session's next batch must start at.
@@ -104,7 +98,7 @@ func (m *Machine) onItsWay(c continuation) bool {
 			}
 		}
 	}
-	return slices.Contains(m.author.queue.drafted, c) || m.author.queue.lends(c)
+	return slices.Contains(m.author.queue.drafted, c)
 }
 
 // fits reports whether take would return anything.

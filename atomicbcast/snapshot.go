@@ -2,7 +2,6 @@ package atomicbcast
 
 import (
 	"errors"
-	"fmt"
 	"maps"
 	"math"
 	"slices"
@@ -12,19 +11,13 @@ import (
 	"github.com/pawl-bft/pawl/internal/format/limit"
 )
 
-// A snapshot has version 1, unless a detour has ordered something since the last cut.
-// Version 2 ends with how much.
-const plainSnapshot, snapshotInDetour = 1, 2
+const snapshotVersion = 1
 
 // Snapshot returns the state at the last decided cut. It leaves out all that was
 // read beyond the cut, so every correct member returns the same bytes.
 func (m *Machine) Snapshot() []byte {
 	var w codec.Writer
-	if m.appended == 0 {
-		w.Uint(plainSnapshot)
-	} else {
-		w.Uint(snapshotInDetour)
-	}
+	w.Uint(snapshotVersion)
 	w.Uint(m.instance)
 	w.Int(len(m.streams))
 	for _, s := range m.streams {
@@ -38,9 +31,6 @@ func (m *Machine) Snapshot() []byte {
 	}
 	m.sessions.write(&w)
 	m.agreements.write(&w)
-	if m.appended > 0 {
-		w.Uint(m.appended)
-	}
 	return w
 }
 
@@ -48,10 +38,7 @@ func (m *Machine) Snapshot() []byte {
 // left the group are forgotten, and new ones start at their origin.
 func (m *Machine) restore(snapshot []byte) error {
 	r := codec.NewReader(snapshot)
-	version := r.Uint()
-	if r.Err() == nil && version != plainSnapshot && version != snapshotInDetour {
-		return fmt.Errorf("version %d, where this release reads up to %d", version, snapshotInDetour)
-	}
+	r.Version(snapshotVersion)
 	m.instance = r.Uint()
 	if m.instance == 0 || m.instance > math.MaxInt64 {
 		r.Fail(errors.New("no such instance"))
@@ -68,10 +55,6 @@ func (m *Machine) restore(snapshot []byte) error {
 	}
 	m.sessions.restore(r)
 	m.agreements.restore(r)
-	if version == snapshotInDetour {
-		m.appended = r.Uint()
-		r.Require(m.appended > 0 && m.appended <= math.MaxInt64-m.instance, "no such instance")
-	}
 	return r.Close()
 }
 

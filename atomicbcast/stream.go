@@ -137,9 +137,6 @@ func (m *Machine) take(s *stream, v Frame, now time.Time) error {
 	}
 	f.motions = m.agreements.read(s.slot, p.motions)
 	s.frames, s.weight = append(s.frames, f), s.weight+f.weight
-	if m.cfg.Detour != nil {
-		m.cfg.Detour.Read(s.sender, f.after.Position, p)
-	}
 	for _, vote := range f.votes {
 		if vote.Phase == consensus.Phase1 && vote.Instance >= m.instance && s != m.self {
 			if cut, err := ParseCut(vote.Value, len(m.streams)); err == nil {

@@ -16,7 +16,6 @@ import (
 	"github.com/pawl-bft/pawl/client"
 	"github.com/pawl-bft/pawl/internal/cli/load"
 	"github.com/pawl-bft/pawl/internal/cluster"
-	"github.com/pawl-bft/pawl/internal/cluster/feature"
 	"github.com/pawl-bft/pawl/internal/cluster/setup"
 	"github.com/pawl-bft/pawl/internal/cluster/wormholes"
 	"github.com/pawl-bft/pawl/internal/testkit/swtpm"
@@ -33,12 +32,7 @@ type shape struct {
 	// slowSigning is added to slowMember's signatures, and slowLinks to all that it
 	// sends to other members.
 	slowSigning, slowLinks time.Duration
-	// chip makes each TPM like one: it has no journal, and takes chipCommand for every
-	// command and chipSigning more to sign.
-	chip, express bool
 }
-
-const chipCommand, chipSigning = 15 * time.Millisecond, 100 * time.Millisecond
 
 // testbed is a fresh cluster of pawl processes on default settings.
 type testbed struct {
@@ -48,8 +42,6 @@ type testbed struct {
 	otherKey string
 	nodes    []*exec.Cmd
 	proxies  []*proxy.Proxy
-	// chips are the proxies that stand for one.
-	chips []*proxy.Proxy
 }
 
 func (s *site) startPawl(ctx context.Context, sh shape) (*testbed, error) {
@@ -59,12 +51,6 @@ func (s *site) startPawl(ctx context.Context, sh shape) (*testbed, error) {
 		return nil, err
 	}
 	o := setup.Options{Dir: filepath.Join(s.dir, "cluster"), BasePort: s.basePort, Journal: wormholes.JournalOn, Writers: cluster.Only(cluster.PublicKey(other))}
-	if sh.chip {
-		o.Journal, sh.signing = wormholes.JournalOff, chipSigning
-	}
-	if sh.express {
-		o.Express = feature.ExpressOn
-	}
 	delays := map[*proxy.Proxy]time.Duration{}
 	for member := 1; member <= max(sh.members, 3); member++ {
 		delay := sh.signing
@@ -96,10 +82,6 @@ func (s *site) startPawl(ctx context.Context, sh shape) (*testbed, error) {
 	}
 	for p, delay := range delays {
 		p.SetDelay(delay)
-		if sh.chip {
-			p.SetCommandDelay(chipCommand)
-			t.chips = append(t.chips, p)
-		}
 	}
 	for member := 1; member <= len(o.TPMs); member++ {
 		clusterFile := t.layout.ClusterFile()
@@ -112,15 +94,7 @@ func (s *site) startPawl(ctx context.Context, sh shape) (*testbed, error) {
 			return nil, err
 		}
 	}
-	return t, t.awaitOrdering(ctx, sh.express)
-}
-
-// signatures counts those of all chips so far.
-func (t *testbed) signatures() (count uint64) {
-	for _, p := range t.chips {
-		count += p.Delayed()
-	}
-	return count
+	return t, t.awaitOrdering(ctx)
 }
 
 func (t *testbed) keep(p *proxy.Proxy, err error) (*proxy.Proxy, error) {
@@ -186,7 +160,7 @@ func stop(node *exec.Cmd) error {
 	return nil
 }
 
-func (t *testbed) awaitOrdering(ctx context.Context, express bool) error {
+func (t *testbed) awaitOrdering(ctx context.Context) error {
 	ctx, cancel := context.WithTimeoutCause(ctx, time.Minute, errors.New("the cluster did not come up"))
 	defer cancel()
 	c, err := client.Open(t.layout.ClusterFile(), t.layout.ClientKey())
@@ -195,7 +169,7 @@ func (t *testbed) awaitOrdering(ctx context.Context, express bool) error {
 	}
 	defer c.Close()
 	unready := func(m client.MemberStatus) bool {
-		return m.State != client.StateOrdering || len(m.Linked) < len(t.nodes)-1 || (express && m.Express != "open")
+		return m.State != client.StateOrdering || len(m.Linked) < len(t.nodes)-1
 	}
 	for slices.ContainsFunc(c.Status(ctx).Members, unready) {
 		select {

@@ -55,18 +55,6 @@ func trials(windows []int) []trial {
 	pawl(report.Chip, report.OneAtATime, shape{signing: chip}, demand{inFlight: 1, cycle: 3 * chip}, steady)
 	pawl(report.SlowChip, report.Saturated, shape{signing: slowestChip}, demand{inFlight: fullWindow, cycle: 2 * slowestChip}, steady)
 
-	pawl(report.Express, "swtpm, lone", shape{}, demand{inFlight: 1}, steady)
-	pawl(report.Express, "swtpm", shape{}, demand{}, steady)
-	for _, mode := range []string{"off", "on"} {
-		sh, cycle := shape{chip: true, express: mode == "on"}, 4*chipSigning
-		pawl(report.Express, "chip, "+mode+", lone", sh, demand{inFlight: 1, cycle: cycle}, steady)
-		pawl(report.Express, "chip, "+mode, sh, demand{cycle: cycle}, steady)
-		pawl(report.Express, "chip, "+mode+", a node is killed", sh, demand{cycle: cycle}, killing(0))
-		// A run's message crosses a slow member's links up to four times.
-		sh.slowLinks = justInTime / 3
-		pawl(report.Express, "chip, "+mode+", one member just in time", sh, demand{cycle: cycle}, steady)
-	}
-
 	pawl(report.Clients, "200 clients", shape{}, demand{clients: 200, inFlight: 1}, steady)
 
 	for offset, victim := range []string{"the member in use", "the next member", "the last member"} {

@@ -64,14 +64,12 @@ func pawlTrial(scenario report.Scenario, variant string, sh shape, d demand, dri
 			return nil, err
 		}
 		const leastCycles = 8
-		signed := t.signatures()
 		sample, err := drive(ctx, t, openers, load.Options{
 			Size: d.size, InFlight: d.inFlight, WarmUp: max(s.warmUp, 2*d.cycle), Duration: max(s.duration, leastCycles*d.cycle),
 		})
 		if err != nil {
 			return nil, err
 		}
-		sample.Signatures = t.signatures() - signed
 		if len(t.proxies) > 0 && !slices.ContainsFunc(t.proxies, func(p *proxy.Proxy) bool { return p.Delayed() > 0 }) {
 			return nil, errors.New("nothing passed through the delaying proxies")
 		}

@@ -79,11 +79,6 @@ type MemberStatus struct {
 	FindingDetail string `json:"finding_detail,omitempty"`
 	// Differing lists the linked members whose state differs from its own.
 	Differing []int `json:"differing"`
-	// Express is "open" while it takes part in an express run, and empty if none may open.
-	// Otherwise it is "waiting", "ready", "closed" or "ending". ExpressClosed says why it left
-	// the last run.
-	Express       string `json:"express,omitempty"`
-	ExpressClosed string `json:"express_closed,omitempty"`
 }
 
 // Status asks every member at once. One that fails is reported as such.
@@ -135,8 +130,6 @@ func (m *member) status(ctx context.Context) MemberStatus {
 		Finding:       printable(r.GetFinding()),
 		FindingDetail: printable(r.GetFindingDetail()),
 		Differing:     memberSet(r.GetDiffering()),
-		Express:       printable(r.GetExpress()),
-		ExpressClosed: printable(r.GetExpressClosed()),
 	}
 	if gap := r.GetGap(); gap != nil {
 		status.Gap = &wormhole.Mark{ID: gap.GetId()}

@@ -124,13 +124,6 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has damage in its data folder that it has not mended."
 
-      - alert: PawlExpressClosed
-        expr: avg_over_time(pawl_express_open[15m]) < 0.5 and min_over_time(pawl_express_enabled[15m]) == 1
-        for: 15m
-        labels: {severity: warning}
-        annotations:
-          summary: "{{ $labels.instance }} mostly orders with its wormhole, which is slow and wears a chip. pawl status says why."
-
       - alert: PawlOverloaded
         expr: rate(pawl_client_overloads_total[5m]) > 0
         for: 10m

@@ -128,7 +128,7 @@ func (b backend) Status() serve.Status {
 		Wormhole: string(b.wormhole.Identity().Kind), Version: version.String(),
 		Epoch: s.Epoch, Stream: s.Stream, Gap: s.Gap, Waiver: s.Waiver, Halted: s.Halted, Doubted: s.Doubted,
 		Features: b.config.Program.Supported(), FeaturesOn: s.Features,
-		Finding: s.Finding, Differing: s.Differing, Express: s.Express,
+		Finding: s.Finding, Differing: s.Differing,
 	}
 	// A stall cannot be published by the loop that it stalls.
 	disk, signing := max(b.board.stepping.elapsed(), b.board.syncing.elapsed()), b.board.signing.elapsed()

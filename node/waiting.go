@@ -6,7 +6,6 @@ import (
 	"slices"
 
 	"github.com/pawl-bft/pawl/atomicbcast"
-	"github.com/pawl-bft/pawl/internal/member/express/chain"
 	"github.com/pawl-bft/pawl/internal/member/replica"
 	"github.com/pawl-bft/pawl/internal/member/serve"
 )
@@ -92,8 +91,8 @@ func (l *loop) answer(e replica.Effects) {
 		for _, b := range d.Batches {
 			key, err := batchKey{b.Session, b.Sequence}, refusal(b.Verdict)
 			// A liar can carry a forged or early copy of a batch. Only the fate
-			// of our own copy is the client's, or of one in a block, where none is forged.
-			if err == nil || b.Sender == l.replica.Stream() || b.Sender == chain.Stream {
+			// of our own copy is the client's.
+			if err == nil || b.Sender == l.replica.Stream() {
 				for _, done := range w.batches[key] {
 					done(b.Index, err)
 				}

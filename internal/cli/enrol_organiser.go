@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -16,7 +15,6 @@ import (
 	"github.com/pawl-bft/pawl/internal/cluster/ekcert"
 	"github.com/pawl-bft/pawl/internal/cluster/enrol"
 	"github.com/pawl-bft/pawl/internal/cluster/feature"
-	"github.com/pawl-bft/pawl/internal/cluster/wormholeid"
 	"github.com/pawl-bft/pawl/internal/cluster/wormholes"
 )
 
@@ -110,7 +108,6 @@ type assembleFlags struct {
 	writers, readers, admins []string
 	threshold                int
 	features                 []string
-	express                  feature.ExpressMode
 	restore                  restoreFlag
 }
 
@@ -169,7 +166,6 @@ wormhole that signs twice can split the log.`,
 	flags.IntVar(&f.threshold, "threshold", 0, "`number` of admins who must sign a change (default a majority)")
 	flags.StringVar(&f.snapshotInterval, "snapshot-interval", config.FormatSize(cluster.DefaultSnapshotInterval), "`size` ordered between two snapshots")
 	registerFounding(cmd, &f.features)
-	registerExpress(cmd, &f.express)
 	f.restore.register(cmd)
 	return cmd
 }
@@ -202,8 +198,12 @@ func (f *assembleFlags) parse(answers int) (c cluster.Cluster, err error) {
 	if err != nil {
 		return c, fmt.Errorf("--snapshot-interval: %w", err)
 	}
-	_, err = f.express.Founding(f.features, false)
-	return c, err
+	founding, err := feature.ForNewCluster(f.features)
+	if err != nil {
+		return c, fmt.Errorf("--features: %w", err)
+	}
+	c.Seed = feature.NewSeed(founding)
+	return c, nil
 }
 
 func (f *assembleFlags) assemble(cmd *cobra.Command, c cluster.Cluster, answers []string) (*cluster.Cluster, error) {
@@ -223,15 +223,6 @@ func (f *assembleFlags) assemble(cmd *cobra.Command, c cluster.Cluster, answers 
 	if err != nil {
 		return nil, err
 	}
-	// A member file does not say where its TPM is. But only a device goes without a journal by default.
-	isChip := func(m cluster.Member) bool {
-		return m.Wormhole.Identity.Kind == wormholeid.TPM && !wormholes.HasJournal(m.Wormhole.Identity)
-	}
-	founding, err := f.express.Founding(f.features, slices.ContainsFunc(c.Members, isChip))
-	if err != nil {
-		return nil, err
-	}
-	c.Seed = feature.NewSeed(founding)
 	if len(c.Admins.Keys) == 0 {
 		c.Admins.Keys = []ed25519.PublicKey{cluster.PublicKey(organiser.Key)}
 	}

@@ -54,7 +54,6 @@ state. It is still a new cluster, with its own id and keys.`,
 	flags.Uint64Var(&f.options.Retain, "retain", 0, "`count` of newest messages that each member keeps (default all)")
 	flags.StringVar(&f.snapshotInterval, "snapshot-interval", config.FormatSize(cluster.DefaultSnapshotInterval), "`size` ordered between two snapshots")
 	registerFounding(cmd, &f.options.Features)
-	registerExpress(cmd, &f.options.Express)
 	f.restore.register(cmd)
 	return cmd
 }

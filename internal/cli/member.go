@@ -27,8 +27,7 @@ admins run "approve" on that file, and then run "apply".`,
 		newMemberSeatCommand(roster.Add, "add", "Add an enrolled host, under the next unused number"),
 		newMemberSeatCommand(roster.Replace, "replace", "Give a member's number to a newly enrolled host"),
 		newMemberRemoveCommand(), newMemberRejoinCommand(), newMemberRestartCommand(), newMemberFirstStartCommand(),
-		newMemberClientsCommand(), newMemberAdminsCommand(), newMemberFeaturesCommand(), newMemberExpressCommand(),
-		newMemberApproveCommand(), newMemberApplyCommand())
+		newMemberClientsCommand(), newMemberAdminsCommand(), newMemberFeaturesCommand(), newMemberApproveCommand(), newMemberApplyCommand())
 	return cmd
 }
 

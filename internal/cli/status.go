@@ -79,8 +79,6 @@ type statusReport struct {
 	// members have found that no state is the right one.
 	Diverged         []int `json:"diverged"`
 	NotDeterministic bool  `json:"not_deterministic"`
-	// Express is set while an express run is open.
-	Express bool `json:"express"`
 }
 
 type memberReport struct {
@@ -95,7 +93,7 @@ func newStatusReport(s client.Status) statusReport {
 		CanOrder: s.CanOrder(), Spare: s.Spare(), Size: credibleSize(s), Needed: s.Needed, RosterVersion: s.RosterVersion,
 		Removed: append([]int{}, s.Removed...), Suspected: []int{}, Convicted: append([]int{}, s.Convicted()...),
 		FeaturesOn: s.FeaturesOn(), FeaturesAvailable: append([]string{}, admin.Available(s)...),
-		Diverged: append([]int{}, s.Diverged()...), NotDeterministic: notDeterministic(s), Express: runIsOpen(s),
+		Diverged: append([]int{}, s.Diverged()...), NotDeterministic: notDeterministic(s),
 	}
 	for _, m := range s.Members {
 		report := memberReport{MemberStatus: m, SuspectedBy: []int{}, ConvictedBy: []int{}}

@@ -30,7 +30,6 @@ func (r statusReport) writeBuilds(w io.Writer) {
 	if len(r.FeaturesAvailable) > 0 {
 		fmt.Fprintf(w, "All members support %v, which \"pawl member features\" can switch on.\n", feature.Set(r.FeaturesAvailable))
 	}
-	r.writeExpress(w)
 }
 
 // lacking is the note on a member whose program lacks a feature that is on.

@@ -12,7 +12,7 @@ import (
 
 func TestStalledTPM(t *testing.T) {
 	t.Parallel()
-	s := begin(t, harness.New(t, harness.Options{Init: []string{"--express", "off"}}), light) // A run would not notice.
+	s := begin(t, harness.New(t, harness.Options{}), light)
 	tpm := s.Node(2).TPM
 	for _, revive := range []func(){func() { tpm.Signal(syscall.SIGCONT) }, tpm.PowerOn} {
 		tpm.Signal(syscall.SIGSTOP)

@@ -37,7 +37,7 @@ func TestSwitchAFeatureOnUnderLoad(t *testing.T) {
 	c.switchTo(counting, 2)
 	c.refused("feature count is missing on member 3", "member", "features", "--on", "count")
 	c.refused("no member reports feature cuont", "member", "features", "--on", "cuont")
-	c.says([]string{"count         off    1, 2          3"}, "member", "features")
+	c.says([]string{"count    off    1, 2          3"}, "member", "features")
 
 	// With member 2 down, a result and a pruned snapshot each need the same bytes from
 	// the released member and the new one.
@@ -156,7 +156,7 @@ func TestNewClusterStartsWithItsFeatures(t *testing.T) {
 	var report struct{ Features []map[string]json.RawMessage }
 	require.NoError(t, json.Unmarshal([]byte(c.run(current, "member", "features", "--json")), &report))
 	want := map[string]json.RawMessage{"name": []byte(`"count"`), "on": []byte("true"), "supported_by": []byte("[1,2,3]"), "lacked_by": []byte("[]")}
-	if len(report.Features) != 2 || !reflect.DeepEqual(report.Features[0], want) {
+	if len(report.Features) != 1 || !reflect.DeepEqual(report.Features[0], want) {
 		t.Errorf("the features are %s", report.Features)
 	}
 

@@ -15,10 +15,8 @@ type Proxy struct {
 	listener net.Listener
 	delay    atomic.Int64
 	delayed  atomic.Uint64
-	// each is added to every command of a TPM.
-	each    atomic.Int64
-	stop    context.CancelFunc
-	running sync.WaitGroup
+	stop     context.CancelFunc
+	running  sync.WaitGroup
 }
 
 // relay copies one direction of a connection until either end fails.

@@ -4,7 +4,6 @@ import (
 	"context"
 	"encoding/binary"
 	"io"
-	"time"
 
 	"github.com/google/go-tpm/tpm2"
 )
@@ -14,9 +13,6 @@ import (
 func TPM(path, target string) (*Proxy, error) {
 	return start("unix", path, target, (*Proxy).delaySignatures, (*Proxy).pass)
 }
-
-// SetCommandDelay makes a TPM's proxy hold up every command, beside the signatures.
-func (p *Proxy) SetCommandDelay(d time.Duration) { p.each.Store(int64(d)) }
 
 func (p *Proxy) delaySignatures(ctx context.Context, to io.Writer, from io.Reader) {
 	// A command begins with a tag of two bytes, its size and its code.
@@ -31,9 +27,6 @@ func (p *Proxy) delaySignatures(ctx context.Context, to io.Writer, from io.Reade
 			return
 		}
 		if _, err := io.ReadFull(from, command[headerSize:size]); err != nil {
-			return
-		}
-		if !sleepUntil(ctx, time.Now().Add(time.Duration(p.each.Load()))) {
 			return
 		}
 		if code == tpm2.TPMCCGetSessionAuditDigest && !sleepUntil(ctx, p.due()) {

@@ -35,7 +35,6 @@ const (
 	Lone       Scenario = "lone"
 	Chip       Scenario = "tpm100"
 	SlowChip   Scenario = "tpm600"
-	Express    Scenario = "express"
 	Clients    Scenario = "clients"
 	Kill       Scenario = "kill"
 	SlowMember Scenario = "slow"
@@ -73,8 +72,6 @@ type Sample struct {
 	PeakMiB float64 `json:"peak_mib,omitempty"`
 	// Received is the most bytes that a node received for each byte of payload.
 	Received float64 `json:"received_per_payload_byte,omitempty"`
-	// Signatures counts those that all chips made, from the start of the warm-up.
-	Signatures uint64 `json:"signatures,omitempty"`
 	// Modest is what a modest client got beside the load.
 	Modest *load.Result `json:"modest,omitempty"`
 	// Refused says that the load ended with the error for overload.

@@ -10,13 +10,12 @@ import (
 // there, and spreads to whatever is derived from it.
 type metric func(Sample) float64
 
-func rate(s Sample) float64       { return s.MessagesPerSecond }
-func p50(s Sample) float64        { return s.P50 }
-func p99(s Sample) float64        { return s.P99 }
-func pause(s Sample) float64      { return s.LongestPause }
-func memory(s Sample) float64     { return s.PeakMiB }
-func signatures(s Sample) float64 { return float64(s.Signatures) }
-func received(s Sample) float64   { return s.Received }
+func rate(s Sample) float64     { return s.MessagesPerSecond }
+func p50(s Sample) float64      { return s.P50 }
+func p99(s Sample) float64      { return s.P99 }
+func pause(s Sample) float64    { return s.LongestPause }
+func memory(s Sample) float64   { return s.PeakMiB }
+func received(s Sample) float64 { return s.Received }
 
 func modest(m metric) metric {
 	return func(s Sample) float64 {

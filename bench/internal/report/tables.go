@@ -55,7 +55,6 @@ func (r *Results) Tables() string {
 	r.table(&b, Lone, "A lone message")
 	r.table(&b, Chip, "100 ms added to every signature", paused, peak)
 	r.table(&b, SlowChip, "600 ms added to every signature", paused, peak)
-	r.table(&b, Express, "A chip, with and without express ordering", paused, figure("Chips' signatures", highest(signatures)))
 	r.table(&b, Clients, "Many one-at-a-time clients", peak)
 	r.table(&b, Kill, "A node is killed", paused, peak)
 	r.table(&b, SlowMember, "One member is just in time", paused, peak)

@@ -95,7 +95,6 @@ func follower(c *cluster.Cluster, member int) replica.Config {
 		Application:      stateless{},
 		ClientName:       func(roster.Key) string { return "" },
 		Program:          feature.Follower(),
-		Founding:         feature.FoundingOrder(c.Seed),
 		Timeout:          nodeconfig.DefaultTimeout,
 		SnapshotInterval: math.MaxUint64,
 		Store:            store.Options{Rebuild: true},

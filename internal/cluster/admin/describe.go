@@ -43,10 +43,6 @@ func action(c *roster.Change) string {
 		return "restart without " + Members(c.Absent)
 	case roster.Switch:
 		return "switch on " + c.Features.String()
-	case roster.PauseExpress:
-		return "turn express ordering off"
-	case roster.ResumeExpress:
-		return "turn express ordering on"
 	}
 	return "do nothing"
 }
@@ -86,7 +82,6 @@ func Describe(file *cluster.Cluster, c *roster.Change, next *roster.Roster) []st
 		}
 	case roster.Switch:
 		lines = append(lines, "This cannot be undone. No member can go back to a build without it, and a newcomer needs one with it.")
-	case roster.PauseExpress, roster.ResumeExpress:
 	case roster.Waive:
 		lines = append(lines,
 			fmt.Sprintf("It holds for epoch %d, the lowest that \"pawl status --json\" must now show for a remaining member.", c.Epoch),

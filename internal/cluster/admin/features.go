@@ -45,12 +45,11 @@ func featureOf(status client.Status, name string) Feature {
 	return f
 }
 
-// Available returns the features that are off, and that every member supports. It leaves
-// out express ordering, which has a command of its own, and which only a slow wormhole needs.
+// Available returns the features that are off, and that every member supports.
 func Available(status client.Status) feature.Set {
 	var available feature.Set
 	for _, f := range Features(status) {
-		if !f.On && f.Name != feature.Express && len(f.SupportedBy) == len(status.Members) {
+		if !f.On && len(f.SupportedBy) == len(status.Members) {
 			available = append(available, f.Name)
 		}
 	}

@@ -12,13 +12,11 @@ const (
 	reserved = "pawl."
 	// None stands for the empty set in a flag, and so is no feature's name.
 	None = "none"
-	// Express lets members order without their wormholes while all are well.
-	Express = reserved + "express"
 )
 
 // builtIn lists Pawl's own features, oldest first. Add new ones at the end, and never
 // remove one: see Program.Founding. docs/upgrading.md has the other steps.
-var builtIn = []string{Express}
+var builtIn []string
 
 // ErrLacking reports a program that cannot take part in a cluster.
 var ErrLacking = errors.New("this program lacks a feature")

@@ -16,23 +16,19 @@ import (
 //	16 random bytes | seedTag | the first 8 bytes of a hash of the features
 //
 // A cluster that starts without features has 32 random bytes, as in the first release.
-//
-// One that starts with Express has expressTag instead. Whoever replays its log must know
-// that, also without the application's features, which it takes to recognise the hash.
 const (
 	seedTag       = "pawl+ft1"
-	expressTag    = "pawl+fx1"
 	tagAt, hashAt = 16, 24
 )
 
-// ForNewCluster returns Pawl's own features with the given ones of an application, or
-// nothing for the one name None. It leaves out Express, which only a slow wormhole needs.
+// ForNewCluster returns all of Pawl's own features with the given ones of an application,
+// or nothing for the one name None.
 func ForNewCluster(application []string) (Set, error) {
 	if len(application) == 1 && application[0] == None {
 		return nil, nil
 	}
 	program, err := NewProgram(application)
-	return program.Supported().Without(Set{Express}), err
+	return program.Supported(), err
 }
 
 // NewSeed returns the seed for a new cluster that starts with those features on.
@@ -42,18 +38,7 @@ func NewSeed(founding Set) (seed [32]byte) {
 		copy(seed[tagAt:], seedTag)
 		copy(seed[hashAt:], founding.hash())
 	}
-	if founding.Has(Express) {
-		copy(seed[tagAt:], expressTag)
-	}
 	return seed
-}
-
-// FoundingOrder returns those of a cluster's founding features on which its order depends.
-func FoundingOrder(seed [32]byte) Set {
-	if string(seed[tagAt:hashAt]) == expressTag {
-		return Set{Express}
-	}
-	return nil
 }
 
 // Founding returns the features that the cluster of that seed started with, or an error
@@ -63,7 +48,7 @@ func FoundingOrder(seed [32]byte) Set {
 // supported. Since features are only ever added at the end of a list, that is a prefix of
 // Pawl's list with a prefix of the application's.
 func (p Program) Founding(seed [32]byte) (Set, error) {
-	if tag := string(seed[tagAt:hashAt]); tag != seedTag && tag != expressTag {
+	if string(seed[tagAt:hashAt]) != seedTag {
 		return nil, nil
 	}
 	for i := range len(p.builtIn) + 1 {

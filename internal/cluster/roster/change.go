@@ -33,10 +33,6 @@ const (
 	Waive
 	// Switch turns Features on for good. The first release cannot parse it.
 	Switch
-	// PauseExpress keeps express runs from opening. It needs that feature to be on.
-	PauseExpress
-	// ResumeExpress undoes PauseExpress.
-	ResumeExpress
 )
 
 // Change is a request to alter a roster. It is the message of a log entry of the
@@ -133,7 +129,7 @@ func (c *Change) encodeRequest(w *codec.Writer) {
 func ParseChange(b []byte) (*Change, error) {
 	r := codec.NewReader(b)
 	r.Version(formatVersion)
-	c := &Change{Version: r.Uint(), Op: Op(r.Int(int(ResumeExpress))), Member: decodeMember(r), Stream: r.Number(), Origin: DecodeMark(r)}
+	c := &Change{Version: r.Uint(), Op: Op(r.Int(int(Switch))), Member: decodeMember(r), Stream: r.Number(), Origin: DecodeMark(r)}
 	c.Writers, c.Readers, c.Admins = decodeOptional(r, decodeAccess), decodeOptional(r, decodeAccess), decodeOptional(r, decodeAdmins)
 	c.Epoch = r.Uint()
 	for range r.Count(limit.Members) {
@@ -212,7 +208,7 @@ func (r *Roster) Apply(c *Change) (*Roster, error) {
 		if len(others) == 0 {
 			return nil, errors.New("the last member cannot be removed")
 		}
-	case Rejoin, Switch, PauseExpress, ResumeExpress:
+	case Rejoin, Switch:
 	case SetKeys:
 		return next.setKeys(c)
 	default:

@@ -2,7 +2,6 @@ package roster
 
 import (
 	"fmt"
-	"math"
 	"slices"
 
 	"github.com/pawl-bft/pawl/consensus"
@@ -22,20 +21,7 @@ type Restart struct {
 	Checkpoint ledger.Checkpoint
 	// Streams says which members start a new stream, and where.
 	Streams []NewStream
-	// Run is the zero value unless the restart ends an express run. Instance is then that of
-	// the last block that is kept, and Checkpoint the log as the run opened.
-	Run RunEnd
 }
-
-// RunEnd names an express run by the instance after which it opened, and its last block.
-type RunEnd struct {
-	After uint64
-	Hash  [32]byte
-}
-
-// Rosters list the restarts, and clients of the first release must decode them. So a RunEnd
-// is written as one more new stream, for a member number that none can have.
-const runEndMember = math.MaxInt32
 
 // NewStream is the start of a member's next stream.
 type NewStream struct {
@@ -115,12 +101,8 @@ func (s Restart) Encode(w *codec.Writer) {
 	w.Uint(s.Instance)
 	w.Uint(s.Checkpoint.Size)
 	w.Fixed(s.Checkpoint.Root[:])
-	streams := s.Streams
-	if s.Run.After != 0 {
-		streams = append(slices.Clip(streams), NewStream{Member: runEndMember, Origin: wormhole.Mark{ID: s.Run.After, Journal: s.Run.Hash}})
-	}
-	w.Int(len(streams))
-	for _, stream := range streams {
+	w.Int(len(s.Streams))
+	for _, stream := range s.Streams {
 		w.Int(stream.Member)
 		EncodeMark(w, stream.Origin)
 	}
@@ -132,10 +114,6 @@ func DecodeRestart(r *codec.Reader) Restart {
 	r.Fixed(s.Checkpoint.Root[:])
 	for range r.Count(limit.Members) {
 		s.Streams = append(s.Streams, NewStream{Member: r.Number(), Origin: DecodeMark(r)})
-	}
-	if last := len(s.Streams) - 1; last >= 0 && s.Streams[last].Member == runEndMember && s.Streams[last].Origin.ID != 0 {
-		end := s.Streams[last].Origin
-		s.Streams, s.Run = s.Streams[:last], RunEnd{After: end.ID, Hash: end.Journal}
 	}
 	return s
 }

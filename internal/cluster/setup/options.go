@@ -54,7 +54,6 @@ type Options struct {
 	SnapshotInterval uint64
 	// Features is what feature.ForNewCluster takes.
 	Features []string
-	Express  feature.ExpressMode
 	// Restored is nil for an empty log. Otherwise the members need its base before they order.
 	Restored *restored.From
 }
@@ -68,15 +67,11 @@ type memberPlan struct {
 
 // Check finds the mistakes in the options that need no disk or TPM to find.
 func (o Options) Check() error {
-	if _, err := o.founding(); err != nil {
-		return err
+	if _, err := feature.ForNewCluster(o.Features); err != nil {
+		return fmt.Errorf("--features: %w", err)
 	}
 	_, err := o.plan()
 	return err
-}
-
-func (o Options) founding() (feature.Set, error) {
-	return o.Express.Founding(o.Features, slices.ContainsFunc(o.TPMs, wormholes.IsDevice))
 }
 
 func (o Options) plan() ([]memberPlan, error) {

@@ -83,7 +83,7 @@ func (b *builder) build(ctx context.Context, plans []memberPlan) error {
 	} else if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return fmt.Errorf("%w; name a new folder", err)
 	}
-	founding, err := b.options.founding()
+	founding, err := feature.ForNewCluster(b.options.Features)
 	if err != nil {
 		return err
 	}

@@ -66,7 +66,7 @@ func ParseJournal(s string) (Journal, error) {
 
 // At reports whether a wormhole provisioned at the address gets a journal.
 func (j Journal) At(address string) bool {
-	return j == JournalOn || j != JournalOff && !IsDevice(address)
+	return j == JournalOn || j != JournalOff && !strings.HasPrefix(address, "/")
 }
 
 // CheckAddress checks the form of Settings.Address, and connects to nothing.
@@ -145,6 +145,3 @@ func password(file, variable string) ([]byte, error) {
 	}
 	return b, nil
 }
-
-// IsDevice reports whether an address is that of a TPM device.
-func IsDevice(address string) bool { return strings.HasPrefix(address, "/") }

@@ -1383,11 +1383,7 @@ type StatusResponse struct {
 	Finding       string `protobuf:"bytes,26,opt,name=finding,proto3" json:"finding,omitempty"`
 	FindingDetail string `protobuf:"bytes,27,opt,name=finding_detail,json=findingDetail,proto3" json:"finding_detail,omitempty"`
 	// The linked members whose state differs from its own.
-	Differing []uint32 `protobuf:"varint,28,rep,packed,name=differing,proto3" json:"differing,omitempty"`
-	// Its part in express ordering: "waiting", "ready", "open", "closed" or "ending",
-	// or empty if that is off. express_closed says, in a clause, why it left the last run.
-	Express       string `protobuf:"bytes,40,opt,name=express,proto3" json:"express,omitempty"`
-	ExpressClosed string `protobuf:"bytes,41,opt,name=express_closed,json=expressClosed,proto3" json:"express_closed,omitempty"`
+	Differing     []uint32 `protobuf:"varint,28,rep,packed,name=differing,proto3" json:"differing,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1574,20 +1570,6 @@ func (x *StatusResponse) GetDiffering() []uint32 {
 		return x.Differing
 	}
 	return nil
-}
-
-func (x *StatusResponse) GetExpress() string {
-	if x != nil {
-		return x.Express
-	}
-	return ""
-}
-
-func (x *StatusResponse) GetExpressClosed() string {
-	if x != nil {
-		return x.ExpressClosed
-	}
-	return ""
 }
 
 // Only the operator key, which derives from the member's node key, may ask.
@@ -2608,7 +2590,7 @@ const file_internal_format_wire_client_proto_rawDesc = "" +
 	"\bsequence\x18\x03 \x01(\x04R\bsequence\x12\x14\n" +
 	"\x05index\x18\x04 \x01(\x04R\x05index\"\x10\n" +
 	"\x0eResultResponse\"\x0f\n" +
-	"\rStatusRequest\"\xfa\x05\n" +
+	"\rStatusRequest\"\xb9\x05\n" +
 	"\x0eStatusResponse\x12\x14\n" +
 	"\x05state\x18\x01 \x01(\tR\x05state\x12\x16\n" +
 	"\x06reason\x18\x02 \x01(\tR\x06reason\x12\x12\n" +
@@ -2634,9 +2616,7 @@ const file_internal_format_wire_client_proto_rawDesc = "" +
 	"featuresOn\x12\x18\n" +
 	"\afinding\x18\x1a \x01(\tR\afinding\x12%\n" +
 	"\x0efinding_detail\x18\x1b \x01(\tR\rfindingDetail\x12\x1c\n" +
-	"\tdiffering\x18\x1c \x03(\rR\tdiffering\x12\x18\n" +
-	"\aexpress\x18( \x01(\tR\aexpress\x12%\n" +
-	"\x0eexpress_closed\x18) \x01(\tR\rexpressClosed\x1a/\n" +
+	"\tdiffering\x18\x1c \x03(\rR\tdiffering\x1a/\n" +
 	"\x03Gap\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x18\n" +
 	"\ajournal\x18\x02 \x01(\fR\ajournal\"T\n" +

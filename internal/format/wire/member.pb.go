@@ -74,7 +74,7 @@ func (x Report_Finding) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Report_Finding.Descriptor instead.
 func (Report_Finding) EnumDescriptor() ([]byte, []int) {
-	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{5, 0}
+	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{3, 0}
 }
 
 type Record_Kind int32
@@ -133,7 +133,7 @@ func (x Record_Kind) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Record_Kind.Descriptor instead.
 func (Record_Kind) EnumDescriptor() ([]byte, []int) {
-	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{10, 0}
+	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{8, 0}
 }
 
 type MemberMessage struct {
@@ -149,8 +149,6 @@ type MemberMessage struct {
 	//	*MemberMessage_SnapshotOffer
 	//	*MemberMessage_ChunkPull
 	//	*MemberMessage_Chunk
-	//	*MemberMessage_Ack
-	//	*MemberMessage_Pass
 	Kind          isMemberMessage_Kind `protobuf_oneof:"kind"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -274,24 +272,6 @@ func (x *MemberMessage) GetChunk() *Chunk {
 	return nil
 }
 
-func (x *MemberMessage) GetAck() *Ack {
-	if x != nil {
-		if x, ok := x.Kind.(*MemberMessage_Ack); ok {
-			return x.Ack
-		}
-	}
-	return nil
-}
-
-func (x *MemberMessage) GetPass() *Pass {
-	if x != nil {
-		if x, ok := x.Kind.(*MemberMessage_Pass); ok {
-			return x.Pass
-		}
-	}
-	return nil
-}
-
 type isMemberMessage_Kind interface {
 	isMemberMessage_Kind()
 }
@@ -332,14 +312,6 @@ type MemberMessage_Chunk struct {
 	Chunk *Chunk `protobuf:"bytes,9,opt,name=chunk,proto3,oneof"`
 }
 
-type MemberMessage_Ack struct {
-	Ack *Ack `protobuf:"bytes,30,opt,name=ack,proto3,oneof"`
-}
-
-type MemberMessage_Pass struct {
-	Pass *Pass `protobuf:"bytes,31,opt,name=pass,proto3,oneof"`
-}
-
 func (*MemberMessage_Frame) isMemberMessage_Kind() {}
 
 func (*MemberMessage_Pull) isMemberMessage_Kind() {}
@@ -358,86 +330,7 @@ func (*MemberMessage_ChunkPull) isMemberMessage_Kind() {}
 
 func (*MemberMessage_Chunk) isMemberMessage_Kind() {}
 
-func (*MemberMessage_Ack) isMemberMessage_Kind() {}
-
-func (*MemberMessage_Pass) isMemberMessage_Kind() {}
-
-// In an express run, the envelope's body holds the sender's haves and its lock.
-type Ack struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *Ack) Reset() {
-	*x = Ack{}
-	mi := &file_internal_format_wire_member_proto_msgTypes[1]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *Ack) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*Ack) ProtoMessage() {}
-
-func (x *Ack) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_format_wire_member_proto_msgTypes[1]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use Ack.ProtoReflect.Descriptor instead.
-func (*Ack) Descriptor() ([]byte, []int) {
-	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{1}
-}
-
-// In an express run, the envelope's body is a payload with batches for the leader.
-type Pass struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *Pass) Reset() {
-	*x = Pass{}
-	mi := &file_internal_format_wire_member_proto_msgTypes[2]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *Pass) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*Pass) ProtoMessage() {}
-
-func (x *Pass) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_format_wire_member_proto_msgTypes[2]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use Pass.ProtoReflect.Descriptor instead.
-func (*Pass) Descriptor() ([]byte, []int) {
-	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{2}
-}
-
-// The envelope's body is the frame's payload. A block of an express run is sent as
-// a frame of stream 2^31-1, with its header in place of a certificate.
+// The envelope's body is the frame's payload.
 type Frame struct {
 	state       protoimpl.MessageState `protogen:"open.v1"`
 	Stream      uint32                 `protobuf:"varint,1,opt,name=stream,proto3" json:"stream,omitempty"`
@@ -451,7 +344,7 @@ type Frame struct {
 
 func (x *Frame) Reset() {
 	*x = Frame{}
-	mi := &file_internal_format_wire_member_proto_msgTypes[3]
+	mi := &file_internal_format_wire_member_proto_msgTypes[1]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -463,7 +356,7 @@ func (x *Frame) String() string {
 func (*Frame) ProtoMessage() {}
 
 func (x *Frame) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_format_wire_member_proto_msgTypes[3]
+	mi := &file_internal_format_wire_member_proto_msgTypes[1]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -476,7 +369,7 @@ func (x *Frame) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Frame.ProtoReflect.Descriptor instead.
 func (*Frame) Descriptor() ([]byte, []int) {
-	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{3}
+	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{1}
 }
 
 func (x *Frame) GetStream() uint32 {
@@ -521,7 +414,7 @@ type Pull struct {
 
 func (x *Pull) Reset() {
 	*x = Pull{}
-	mi := &file_internal_format_wire_member_proto_msgTypes[4]
+	mi := &file_internal_format_wire_member_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -533,7 +426,7 @@ func (x *Pull) String() string {
 func (*Pull) ProtoMessage() {}
 
 func (x *Pull) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_format_wire_member_proto_msgTypes[4]
+	mi := &file_internal_format_wire_member_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -546,7 +439,7 @@ func (x *Pull) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Pull.ProtoReflect.Descriptor instead.
 func (*Pull) Descriptor() ([]byte, []int) {
-	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{4}
+	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *Pull) GetStream() uint32 {
@@ -606,17 +499,15 @@ type Report struct {
 	// Absent if all is well, and in the first release.
 	Folder *Folder `protobuf:"bytes,20,opt,name=folder,proto3" json:"folder,omitempty"`
 	// Set while it takes no messages from clients, for want of room.
-	DiskFull bool           `protobuf:"varint,14,opt,name=disk_full,json=diskFull,proto3" json:"disk_full,omitempty"`
-	Finding  Report_Finding `protobuf:"varint,15,opt,name=finding,proto3,enum=pawl.member.v1.Report_Finding" json:"finding,omitempty"`
-	// Its highest proof in an express run that it has closed.
-	Proof         []byte `protobuf:"bytes,30,opt,name=proof,proto3" json:"proof,omitempty"`
+	DiskFull      bool           `protobuf:"varint,14,opt,name=disk_full,json=diskFull,proto3" json:"disk_full,omitempty"`
+	Finding       Report_Finding `protobuf:"varint,15,opt,name=finding,proto3,enum=pawl.member.v1.Report_Finding" json:"finding,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Report) Reset() {
 	*x = Report{}
-	mi := &file_internal_format_wire_member_proto_msgTypes[5]
+	mi := &file_internal_format_wire_member_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -628,7 +519,7 @@ func (x *Report) String() string {
 func (*Report) ProtoMessage() {}
 
 func (x *Report) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_format_wire_member_proto_msgTypes[5]
+	mi := &file_internal_format_wire_member_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -641,7 +532,7 @@ func (x *Report) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Report.ProtoReflect.Descriptor instead.
 func (*Report) Descriptor() ([]byte, []int) {
-	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{5}
+	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *Report) GetHoldings() []*Holding {
@@ -756,13 +647,6 @@ func (x *Report) GetFinding() Report_Finding {
 	return Report_FINDING_UNSPECIFIED
 }
 
-func (x *Report) GetProof() []byte {
-	if x != nil {
-		return x.Proof
-	}
-	return nil
-}
-
 // Folder is what a member has found by comparing its data folder with its wormhole.
 type Folder struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -778,7 +662,7 @@ type Folder struct {
 
 func (x *Folder) Reset() {
 	*x = Folder{}
-	mi := &file_internal_format_wire_member_proto_msgTypes[6]
+	mi := &file_internal_format_wire_member_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -790,7 +674,7 @@ func (x *Folder) String() string {
 func (*Folder) ProtoMessage() {}
 
 func (x *Folder) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_format_wire_member_proto_msgTypes[6]
+	mi := &file_internal_format_wire_member_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -803,7 +687,7 @@ func (x *Folder) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Folder.ProtoReflect.Descriptor instead.
 func (*Folder) Descriptor() ([]byte, []int) {
-	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{6}
+	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Folder) GetUnchecked() bool {
@@ -838,7 +722,7 @@ type Holding struct {
 
 func (x *Holding) Reset() {
 	*x = Holding{}
-	mi := &file_internal_format_wire_member_proto_msgTypes[7]
+	mi := &file_internal_format_wire_member_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -850,7 +734,7 @@ func (x *Holding) String() string {
 func (*Holding) ProtoMessage() {}
 
 func (x *Holding) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_format_wire_member_proto_msgTypes[7]
+	mi := &file_internal_format_wire_member_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -863,7 +747,7 @@ func (x *Holding) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Holding.ProtoReflect.Descriptor instead.
 func (*Holding) Descriptor() ([]byte, []int) {
-	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{7}
+	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Holding) GetStream() uint32 {
@@ -898,7 +782,7 @@ type Signature struct {
 
 func (x *Signature) Reset() {
 	*x = Signature{}
-	mi := &file_internal_format_wire_member_proto_msgTypes[8]
+	mi := &file_internal_format_wire_member_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -910,7 +794,7 @@ func (x *Signature) String() string {
 func (*Signature) ProtoMessage() {}
 
 func (x *Signature) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_format_wire_member_proto_msgTypes[8]
+	mi := &file_internal_format_wire_member_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -923,7 +807,7 @@ func (x *Signature) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Signature.ProtoReflect.Descriptor instead.
 func (*Signature) Descriptor() ([]byte, []int) {
-	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{8}
+	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Signature) GetSubject() uint64 {
@@ -964,7 +848,7 @@ type Blackout struct {
 
 func (x *Blackout) Reset() {
 	*x = Blackout{}
-	mi := &file_internal_format_wire_member_proto_msgTypes[9]
+	mi := &file_internal_format_wire_member_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -976,7 +860,7 @@ func (x *Blackout) String() string {
 func (*Blackout) ProtoMessage() {}
 
 func (x *Blackout) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_format_wire_member_proto_msgTypes[9]
+	mi := &file_internal_format_wire_member_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -989,7 +873,7 @@ func (x *Blackout) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Blackout.ProtoReflect.Descriptor instead.
 func (*Blackout) Descriptor() ([]byte, []int) {
-	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{9}
+	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Blackout) GetGap() uint64 {
@@ -1051,7 +935,7 @@ type Record struct {
 
 func (x *Record) Reset() {
 	*x = Record{}
-	mi := &file_internal_format_wire_member_proto_msgTypes[10]
+	mi := &file_internal_format_wire_member_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1063,7 +947,7 @@ func (x *Record) String() string {
 func (*Record) ProtoMessage() {}
 
 func (x *Record) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_format_wire_member_proto_msgTypes[10]
+	mi := &file_internal_format_wire_member_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1076,7 +960,7 @@ func (x *Record) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Record.ProtoReflect.Descriptor instead.
 func (*Record) Descriptor() ([]byte, []int) {
-	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{10}
+	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Record) GetKind() Record_Kind {
@@ -1095,7 +979,7 @@ type SnapshotPull struct {
 
 func (x *SnapshotPull) Reset() {
 	*x = SnapshotPull{}
-	mi := &file_internal_format_wire_member_proto_msgTypes[11]
+	mi := &file_internal_format_wire_member_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1107,7 +991,7 @@ func (x *SnapshotPull) String() string {
 func (*SnapshotPull) ProtoMessage() {}
 
 func (x *SnapshotPull) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_format_wire_member_proto_msgTypes[11]
+	mi := &file_internal_format_wire_member_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1120,7 +1004,7 @@ func (x *SnapshotPull) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SnapshotPull.ProtoReflect.Descriptor instead.
 func (*SnapshotPull) Descriptor() ([]byte, []int) {
-	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{11}
+	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{9}
 }
 
 // The envelope's body is the snapshot's manifest.
@@ -1133,7 +1017,7 @@ type SnapshotOffer struct {
 
 func (x *SnapshotOffer) Reset() {
 	*x = SnapshotOffer{}
-	mi := &file_internal_format_wire_member_proto_msgTypes[12]
+	mi := &file_internal_format_wire_member_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1145,7 +1029,7 @@ func (x *SnapshotOffer) String() string {
 func (*SnapshotOffer) ProtoMessage() {}
 
 func (x *SnapshotOffer) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_format_wire_member_proto_msgTypes[12]
+	mi := &file_internal_format_wire_member_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1158,7 +1042,7 @@ func (x *SnapshotOffer) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SnapshotOffer.ProtoReflect.Descriptor instead.
 func (*SnapshotOffer) Descriptor() ([]byte, []int) {
-	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{12}
+	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *SnapshotOffer) GetVouchers() []byte {
@@ -1179,7 +1063,7 @@ type Chunk struct {
 
 func (x *Chunk) Reset() {
 	*x = Chunk{}
-	mi := &file_internal_format_wire_member_proto_msgTypes[13]
+	mi := &file_internal_format_wire_member_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1191,7 +1075,7 @@ func (x *Chunk) String() string {
 func (*Chunk) ProtoMessage() {}
 
 func (x *Chunk) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_format_wire_member_proto_msgTypes[13]
+	mi := &file_internal_format_wire_member_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1204,7 +1088,7 @@ func (x *Chunk) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Chunk.ProtoReflect.Descriptor instead.
 func (*Chunk) Descriptor() ([]byte, []int) {
-	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{13}
+	return file_internal_format_wire_member_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Chunk) GetInstance() uint64 {
@@ -1225,7 +1109,7 @@ var File_internal_format_wire_member_proto protoreflect.FileDescriptor
 
 const file_internal_format_wire_member_proto_rawDesc = "" +
 	"\n" +
-	"!internal/format/wire/member.proto\x12\x0epawl.member.v1\"\xdc\x04\n" +
+	"!internal/format/wire/member.proto\x12\x0epawl.member.v1\"\x87\x04\n" +
 	"\rMemberMessage\x12-\n" +
 	"\x05frame\x18\x01 \x01(\v2\x15.pawl.member.v1.FrameH\x00R\x05frame\x12*\n" +
 	"\x04pull\x18\x02 \x01(\v2\x14.pawl.member.v1.PullH\x00R\x04pull\x120\n" +
@@ -1238,12 +1122,8 @@ const file_internal_format_wire_member_proto_rawDesc = "" +
 	"\x0esnapshot_offer\x18\a \x01(\v2\x1d.pawl.member.v1.SnapshotOfferH\x00R\rsnapshotOffer\x126\n" +
 	"\n" +
 	"chunk_pull\x18\b \x01(\v2\x15.pawl.member.v1.ChunkH\x00R\tchunkPull\x12-\n" +
-	"\x05chunk\x18\t \x01(\v2\x15.pawl.member.v1.ChunkH\x00R\x05chunk\x12'\n" +
-	"\x03ack\x18\x1e \x01(\v2\x13.pawl.member.v1.AckH\x00R\x03ack\x12*\n" +
-	"\x04pass\x18\x1f \x01(\v2\x14.pawl.member.v1.PassH\x00R\x04passB\x06\n" +
-	"\x04kind\"\x05\n" +
-	"\x03Ack\"\x06\n" +
-	"\x04Pass\"q\n" +
+	"\x05chunk\x18\t \x01(\v2\x15.pawl.member.v1.ChunkH\x00R\x05chunkB\x06\n" +
+	"\x04kind\"q\n" +
 	"\x05Frame\x12\x16\n" +
 	"\x06stream\x18\x01 \x01(\rR\x06stream\x12\x1a\n" +
 	"\bposition\x18\x02 \x01(\x04R\bposition\x12 \n" +
@@ -1253,7 +1133,7 @@ const file_internal_format_wire_member_proto_rawDesc = "" +
 	"\x06stream\x18\x01 \x01(\rR\x06stream\x12\x14\n" +
 	"\x05first\x18\x02 \x01(\x04R\x05first\x12\x12\n" +
 	"\x04mend\x18\x03 \x01(\bR\x04mend\x12\x14\n" +
-	"\x05count\x18\x04 \x01(\rR\x05count\"\x84\x06\n" +
+	"\x05count\x18\x04 \x01(\rR\x05count\"\xee\x05\n" +
 	"\x06Report\x123\n" +
 	"\bholdings\x18\x01 \x03(\v2\x17.pawl.member.v1.HoldingR\bholdings\x12\x14\n" +
 	"\x05epoch\x18\x02 \x01(\x04R\x05epoch\x12\x18\n" +
@@ -1273,8 +1153,7 @@ const file_internal_format_wire_member_proto_rawDesc = "" +
 	"\flast_restart\x18\r \x01(\x04R\vlastRestart\x12.\n" +
 	"\x06folder\x18\x14 \x01(\v2\x16.pawl.member.v1.FolderR\x06folder\x12\x1b\n" +
 	"\tdisk_full\x18\x0e \x01(\bR\bdiskFull\x128\n" +
-	"\afinding\x18\x0f \x01(\x0e2\x1e.pawl.member.v1.Report.FindingR\afinding\x12\x14\n" +
-	"\x05proof\x18\x1e \x01(\fR\x05proof\"a\n" +
+	"\afinding\x18\x0f \x01(\x0e2\x1e.pawl.member.v1.Report.FindingR\afinding\"a\n" +
 	"\aFinding\x12\x17\n" +
 	"\x13FINDING_UNSPECIFIED\x10\x00\x12\x14\n" +
 	"\x10FINDING_OUTVOTED\x10\x01\x12\x11\n" +
@@ -1331,50 +1210,46 @@ func file_internal_format_wire_member_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_format_wire_member_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_internal_format_wire_member_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
+var file_internal_format_wire_member_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
 var file_internal_format_wire_member_proto_goTypes = []any{
 	(Report_Finding)(0),   // 0: pawl.member.v1.Report.Finding
 	(Record_Kind)(0),      // 1: pawl.member.v1.Record.Kind
 	(*MemberMessage)(nil), // 2: pawl.member.v1.MemberMessage
-	(*Ack)(nil),           // 3: pawl.member.v1.Ack
-	(*Pass)(nil),          // 4: pawl.member.v1.Pass
-	(*Frame)(nil),         // 5: pawl.member.v1.Frame
-	(*Pull)(nil),          // 6: pawl.member.v1.Pull
-	(*Report)(nil),        // 7: pawl.member.v1.Report
-	(*Folder)(nil),        // 8: pawl.member.v1.Folder
-	(*Holding)(nil),       // 9: pawl.member.v1.Holding
-	(*Signature)(nil),     // 10: pawl.member.v1.Signature
-	(*Blackout)(nil),      // 11: pawl.member.v1.Blackout
-	(*Record)(nil),        // 12: pawl.member.v1.Record
-	(*SnapshotPull)(nil),  // 13: pawl.member.v1.SnapshotPull
-	(*SnapshotOffer)(nil), // 14: pawl.member.v1.SnapshotOffer
-	(*Chunk)(nil),         // 15: pawl.member.v1.Chunk
+	(*Frame)(nil),         // 3: pawl.member.v1.Frame
+	(*Pull)(nil),          // 4: pawl.member.v1.Pull
+	(*Report)(nil),        // 5: pawl.member.v1.Report
+	(*Folder)(nil),        // 6: pawl.member.v1.Folder
+	(*Holding)(nil),       // 7: pawl.member.v1.Holding
+	(*Signature)(nil),     // 8: pawl.member.v1.Signature
+	(*Blackout)(nil),      // 9: pawl.member.v1.Blackout
+	(*Record)(nil),        // 10: pawl.member.v1.Record
+	(*SnapshotPull)(nil),  // 11: pawl.member.v1.SnapshotPull
+	(*SnapshotOffer)(nil), // 12: pawl.member.v1.SnapshotOffer
+	(*Chunk)(nil),         // 13: pawl.member.v1.Chunk
 }
 var file_internal_format_wire_member_proto_depIdxs = []int32{
-	5,  // 0: pawl.member.v1.MemberMessage.frame:type_name -> pawl.member.v1.Frame
-	6,  // 1: pawl.member.v1.MemberMessage.pull:type_name -> pawl.member.v1.Pull
-	7,  // 2: pawl.member.v1.MemberMessage.report:type_name -> pawl.member.v1.Report
-	10, // 3: pawl.member.v1.MemberMessage.checkpoint:type_name -> pawl.member.v1.Signature
-	12, // 4: pawl.member.v1.MemberMessage.record:type_name -> pawl.member.v1.Record
-	13, // 5: pawl.member.v1.MemberMessage.snapshot_pull:type_name -> pawl.member.v1.SnapshotPull
-	14, // 6: pawl.member.v1.MemberMessage.snapshot_offer:type_name -> pawl.member.v1.SnapshotOffer
-	15, // 7: pawl.member.v1.MemberMessage.chunk_pull:type_name -> pawl.member.v1.Chunk
-	15, // 8: pawl.member.v1.MemberMessage.chunk:type_name -> pawl.member.v1.Chunk
-	3,  // 9: pawl.member.v1.MemberMessage.ack:type_name -> pawl.member.v1.Ack
-	4,  // 10: pawl.member.v1.MemberMessage.pass:type_name -> pawl.member.v1.Pass
-	9,  // 11: pawl.member.v1.Report.holdings:type_name -> pawl.member.v1.Holding
-	10, // 12: pawl.member.v1.Report.checkpoint:type_name -> pawl.member.v1.Signature
-	10, // 13: pawl.member.v1.Report.snapshots:type_name -> pawl.member.v1.Signature
-	10, // 14: pawl.member.v1.Report.handover:type_name -> pawl.member.v1.Signature
-	11, // 15: pawl.member.v1.Report.blackout:type_name -> pawl.member.v1.Blackout
-	8,  // 16: pawl.member.v1.Report.folder:type_name -> pawl.member.v1.Folder
-	0,  // 17: pawl.member.v1.Report.finding:type_name -> pawl.member.v1.Report.Finding
-	1,  // 18: pawl.member.v1.Record.kind:type_name -> pawl.member.v1.Record.Kind
-	19, // [19:19] is the sub-list for method output_type
-	19, // [19:19] is the sub-list for method input_type
-	19, // [19:19] is the sub-list for extension type_name
-	19, // [19:19] is the sub-list for extension extendee
-	0,  // [0:19] is the sub-list for field type_name
+	3,  // 0: pawl.member.v1.MemberMessage.frame:type_name -> pawl.member.v1.Frame
+	4,  // 1: pawl.member.v1.MemberMessage.pull:type_name -> pawl.member.v1.Pull
+	5,  // 2: pawl.member.v1.MemberMessage.report:type_name -> pawl.member.v1.Report
+	8,  // 3: pawl.member.v1.MemberMessage.checkpoint:type_name -> pawl.member.v1.Signature
+	10, // 4: pawl.member.v1.MemberMessage.record:type_name -> pawl.member.v1.Record
+	11, // 5: pawl.member.v1.MemberMessage.snapshot_pull:type_name -> pawl.member.v1.SnapshotPull
+	12, // 6: pawl.member.v1.MemberMessage.snapshot_offer:type_name -> pawl.member.v1.SnapshotOffer
+	13, // 7: pawl.member.v1.MemberMessage.chunk_pull:type_name -> pawl.member.v1.Chunk
+	13, // 8: pawl.member.v1.MemberMessage.chunk:type_name -> pawl.member.v1.Chunk
+	7,  // 9: pawl.member.v1.Report.holdings:type_name -> pawl.member.v1.Holding
+	8,  // 10: pawl.member.v1.Report.checkpoint:type_name -> pawl.member.v1.Signature
+	8,  // 11: pawl.member.v1.Report.snapshots:type_name -> pawl.member.v1.Signature
+	8,  // 12: pawl.member.v1.Report.handover:type_name -> pawl.member.v1.Signature
+	9,  // 13: pawl.member.v1.Report.blackout:type_name -> pawl.member.v1.Blackout
+	6,  // 14: pawl.member.v1.Report.folder:type_name -> pawl.member.v1.Folder
+	0,  // 15: pawl.member.v1.Report.finding:type_name -> pawl.member.v1.Report.Finding
+	1,  // 16: pawl.member.v1.Record.kind:type_name -> pawl.member.v1.Record.Kind
+	17, // [17:17] is the sub-list for method output_type
+	17, // [17:17] is the sub-list for method input_type
+	17, // [17:17] is the sub-list for extension type_name
+	17, // [17:17] is the sub-list for extension extendee
+	0,  // [0:17] is the sub-list for field type_name
 }
 
 func init() { file_internal_format_wire_member_proto_init() }
@@ -1392,18 +1267,16 @@ func file_internal_format_wire_member_proto_init() {
 		(*MemberMessage_SnapshotOffer)(nil),
 		(*MemberMessage_ChunkPull)(nil),
 		(*MemberMessage_Chunk)(nil),
-		(*MemberMessage_Ack)(nil),
-		(*MemberMessage_Pass)(nil),
 	}
-	file_internal_format_wire_member_proto_msgTypes[5].OneofWrappers = []any{}
-	file_internal_format_wire_member_proto_msgTypes[9].OneofWrappers = []any{}
+	file_internal_format_wire_member_proto_msgTypes[3].OneofWrappers = []any{}
+	file_internal_format_wire_member_proto_msgTypes[7].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_format_wire_member_proto_rawDesc), len(file_internal_format_wire_member_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   14,
+			NumMessages:   12,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

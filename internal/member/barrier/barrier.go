@@ -8,22 +8,6 @@ package barrier
 
 import "github.com/pawl-bft/pawl/atomicbcast"
 
-// text is a barrier's one message.
-const text = "barrier"
-
-// Is reports whether a batch has the form of a barrier. Whoever signed it, it then
-// changes no roster and starts no stream.
-func Is(b *atomicbcast.Batch) bool {
-	entries, err := atomicbcast.BatchEntries(b.Bytes())
-	if err != nil || b.Kind != atomicbcast.Change {
-		return false
-	}
-	for e := range entries {
-		return string(e.Data) == text
-	}
-	return false
-}
-
 // Config describes the member.
 type Config struct {
 	Cluster [32]byte
@@ -73,7 +57,7 @@ func (m *Machine) Send(size uint64, submit func(*atomicbcast.Batch) error) error
 	}
 	// A node key may order no change but its own rejoin, which this is not.
 	header := atomicbcast.BatchHeader{Session: session, Kind: atomicbcast.Change}
-	batch, err := atomicbcast.NewBatch(m.cfg.Cluster, header, [][]byte{[]byte(text)}, m.cfg.Sign)
+	batch, err := atomicbcast.NewBatch(m.cfg.Cluster, header, [][]byte{[]byte("barrier")}, m.cfg.Sign)
 	if err != nil {
 		return err
 	}

@@ -91,9 +91,6 @@ func (t *Table) apply(b atomicbcast.Delivery, before *roster.Roster, size uint64
 	if c.Op == roster.Switch {
 		return t.switchOn(c, size, out)
 	}
-	if c.Op == roster.PauseExpress || c.Op == roster.ResumeExpress {
-		return t.pauseOrResume(c, before, size, out)
-	}
 	if t.Roster() != before {
 		return errors.New("another change was ordered at the same time: make this one again")
 	}

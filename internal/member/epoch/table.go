@@ -37,8 +37,6 @@ type Table struct {
 	streams  []Stream
 	restarts []roster.Restart
 	features feature.Set
-	// paused is set while the admins have turned express ordering off.
-	paused bool
 
 	// rejoining lists the streams whose own rejoin the current instance has admitted.
 	rejoining []int

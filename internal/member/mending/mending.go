@@ -114,16 +114,6 @@ func (m *Machine) Holes() int { return len(m.holes) }
 // Lacks reports whether that frame is known to be damaged.
 func (m *Machine) Lacks(stream int, position uint64) bool { return m.find(stream, position) >= 0 }
 
-// Last returns the last position of a stream that is known to be damaged, or 0.
-func (m *Machine) Last(stream int) (position uint64) {
-	for _, h := range m.holes {
-		if h.stream == stream {
-			position = max(position, h.last)
-		}
-	}
-	return position
-}
-
 // Damaged takes a report of damage. What is not in a frame is only told to the operator.
 func (m *Machine) Damaged(d *diskerr.DamageError) (e Effects) {
 	if d.Stream == 0 {
@@ -184,27 +174,12 @@ func (m *Machine) Copied(v atomicbcast.Frame) bool {
 	if !m.links(v) {
 		return false
 	}
-	m.count(len(f.Payload.Bytes()))
-	return true
-}
-
-// CopiedBelow is Copied for a frame that no wormhole has certified, and that leaves the
-// given mark. Anybody can make one that follows its predecessor, so only what lies above
-// it can show that it is the true one.
-func (m *Machine) CopiedBelow(f store.Frame, leaves wormhole.Mark) bool {
-	if above, ok := m.frames.MarkAbove(f.Stream, f.Position); !ok || above != leaves {
-		return false
-	}
-	m.count(len(f.Payload))
-	return true
-}
-
-func (m *Machine) count(size int) {
-	m.awaited, m.received = max(0, m.awaited-1), m.received+size
+	m.awaited, m.received = max(0, m.awaited-1), m.received+len(f.Payload.Bytes())
 	if m.received >= rbcast.PullBytes {
 		// The peer ends its answer here.
 		m.awaited = 0
 	}
+	return true
 }
 
 func (m *Machine) links(v atomicbcast.Frame) bool {

@@ -8,7 +8,6 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/pawl-bft/pawl/internal/member/divergence"
-	"github.com/pawl-bft/pawl/internal/member/express"
 	"github.com/pawl-bft/pawl/internal/member/serve"
 )
 
@@ -40,14 +39,6 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	}
 	for _, name := range s.Features {
 		all.with(prometheus.Labels{"feature": name}).gauge("pawl_feature", "1 if a feature that the member supports is on.", oneIf(s.FeaturesOn.Has(name)))
-	}
-	all.gauge("pawl_express_enabled", "1 if express runs may open.", oneIf(s.Express.State != express.Off))
-	all.gauge("pawl_express_open", "1 while the member takes part in an express run, and 0 while it needs its wormhole.", oneIf(s.Express.State == express.Open))
-	all.counter("pawl_express_runs_total", "Express runs that have opened in the whole log.", float64(s.Express.Runs))
-	all.counter("pawl_express_blocks_total", "Blocks that express runs have delivered in the whole log.", float64(s.Express.Blocks))
-	for why := express.None + 1; why < express.Reasons; why++ {
-		all.with(prometheus.Labels{"reason": why.String()}).
-			gauge("pawl_express_closed", "1 for the reason why the member left the last express run.", oneIf(s.Express.Closed == why))
 	}
 	all.gauge("pawl_members", "Members in the roster in force.", float64(len(s.Members)))
 	all.gauge("pawl_spare_members", "How many more members may fail, as this one sees it.", float64(s.spare()))

@@ -7,7 +7,6 @@ import (
 	"github.com/pawl-bft/pawl/atomicbcast"
 	"github.com/pawl-bft/pawl/internal/cluster/feature"
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
-	"github.com/pawl-bft/pawl/internal/member/express"
 	"github.com/pawl-bft/pawl/internal/member/store"
 	"github.com/pawl-bft/pawl/wormhole"
 )
@@ -55,8 +54,6 @@ type Config struct {
 	// small. They must be the same on all members.
 	Window     atomicbcast.Window
 	WasteLimit int
-	// Express is for tests too.
-	Express express.Tuning
 	// Store's Cluster and Member are filled in by Open. With its ReadOnly set, the replica
 	// serves readers, and must not be given events or stepped.
 	Store store.Options

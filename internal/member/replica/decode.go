@@ -9,7 +9,6 @@ import (
 	"github.com/pawl-bft/pawl/atomicbcast"
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
 	"github.com/pawl-bft/pawl/internal/format/wire"
-	"github.com/pawl-bft/pawl/internal/member/express/chain"
 	"github.com/pawl-bft/pawl/internal/member/store"
 	"github.com/pawl-bft/pawl/rbcast"
 	"github.com/pawl-bft/pawl/wormhole"
@@ -24,10 +23,6 @@ type Message struct {
 	header *wire.MemberMessage
 	body   []byte
 	frame  *atomicbcast.Frame
-	// At most one of these is set, for a message of an express run.
-	block  *chain.Block
-	ack    *chain.Ack
-	passed *atomicbcast.Payload
 }
 
 // Decode does the costly part of receiving: parsing, hashing and checking
@@ -47,8 +42,6 @@ type decoder struct {
 type streamHeads struct {
 	group rbcast.Group
 	heads []atomic.Uint64
-	// express is set once that feature is on.
-	express bool
 }
 
 func (s *streamHeads) update(core *atomicbcast.Machine) {
@@ -58,8 +51,8 @@ func (s *streamHeads) update(core *atomicbcast.Machine) {
 }
 
 // begin follows the start of a new core, and advance each run of its steps.
-func (d *decoder) begin(group rbcast.Group, core *atomicbcast.Machine, express bool) {
-	streams := &streamHeads{group: group, express: express, heads: make([]atomic.Uint64, len(group.Members))}
+func (d *decoder) begin(group rbcast.Group, core *atomicbcast.Machine) {
+	streams := &streamHeads{group: group, heads: make([]atomic.Uint64, len(group.Members))}
 	streams.update(core)
 	d.streams.Store(streams)
 }
@@ -73,9 +66,6 @@ func (d *decoder) decode(e wire.Envelope) (Message, error) {
 	m := Message{header: &wire.MemberMessage{}, body: e.Body}
 	if err := proto.Unmarshal(e.Header, m.header); err != nil {
 		return Message{}, fmt.Errorf("a message that does not decode: %w", err)
-	}
-	if m.ofRun() && d.streams.Load().express {
-		return d.decodeOfRun(m)
 	}
 	if m.header.GetFrame() == nil || m.header.GetFrame().GetMend() {
 		return m, nil
@@ -95,28 +85,6 @@ func (d *decoder) decode(e wire.Envelope) (Message, error) {
 		return Message{}, err
 	}
 	return Message{frame: &frame}, nil
-}
-
-// ofRun reports whether the message belongs to an express run.
-func (m Message) ofRun() bool {
-	f := m.header.GetFrame()
-	return m.header.GetAck() != nil || m.header.GetPass() != nil || (f.GetStream() == chain.Stream && !f.GetMend())
-}
-
-func (d *decoder) decodeOfRun(m Message) (decoded Message, err error) {
-	switch f := m.header.GetFrame(); {
-	case m.header.GetAck() != nil:
-		decoded.ack = new(chain.Ack)
-		*decoded.ack, err = chain.ParseAck(m.body)
-	case m.header.GetPass() != nil:
-		decoded.passed, err = chain.ParseBatches(m.body, d.authentic)
-	case len(f.GetCertificate()) > 0: // A correct member may serve the blank for a damaged block.
-		decoded.block, err = chain.ParseBlock(f.GetPosition(), f.GetCertificate(), m.body, d.authentic)
-	}
-	if err != nil {
-		return Message{}, fmt.Errorf("a message of an express run: %w", err)
-	}
-	return decoded, nil
 }
 
 // unverified returns the frame in a message of that kind.

@@ -66,10 +66,9 @@ func (d *disk) abortJobs() {
 func (r *Replica) stepDisk() {
 	d := &r.disk
 	drafted, decided := ownStream{r}.state() == signing.Syncing, r.core.Decided() > d.durable
-	if !d.syncing && (drafted || r.express.Unsynced() || (decided && (r.agreements.waiting() || r.out.Due(r.now, d.delayed)))) {
+	if !d.syncing && (drafted || (decided && (r.agreements.waiting() || r.out.Due(r.now, d.delayed)))) {
 		d.syncing, d.covered, d.delayed = true, r.core.Decided(), time.Time{}
 		r.signing.SyncBegun()
-		r.express.SyncBegun()
 		r.out.Sync = true
 	}
 	if !d.running && len(d.jobs) > 0 {
@@ -86,7 +85,6 @@ func (r *Replica) Synced(err error) {
 	}
 	r.disk.durable = r.disk.covered
 	r.signing.Synced()
-	r.express.Synced()
 }
 
 // JobDone reports the end of Effects.Job.

@@ -32,8 +32,6 @@ func (r *Replica) offer(v atomicbcast.Frame) {
 	r.intake.took(v)
 	if held {
 		r.mended(v)
-	} else if f.Sender == r.own {
-		r.express.ownFrame(v)
 	}
 }
 

@@ -107,8 +107,7 @@ func (r *Replica) refuses(stream int, position uint64) bool {
 	if holders >= consensus.Faults(len(in.members)) {
 		return false
 	}
-	open := r.core.Status().Instance
-	voted := slices.ContainsFunc(r.core.OwnVotes(), func(v atomicbcast.Vote) bool { return v.Instance >= open })
+	voted := slices.ContainsFunc(r.core.OwnVotes(), func(v atomicbcast.Vote) bool { return v.Instance > r.core.Decided() })
 	behind := r.checkpoints.Proven() > r.log.tree.Size()
 	if !voted && !behind && r.restart.State(r.restartView()) == restart.Running {
 		return true

@@ -5,7 +5,6 @@ import (
 
 	"github.com/pawl-bft/pawl/atomicbcast"
 	"github.com/pawl-bft/pawl/internal/format/wire"
-	"github.com/pawl-bft/pawl/internal/member/express/chain"
 	"github.com/pawl-bft/pawl/internal/member/mending"
 	"github.com/pawl-bft/pawl/internal/member/step"
 	"github.com/pawl-bft/pawl/internal/member/store"
@@ -29,7 +28,6 @@ func (r *Replica) stepMending() {
 			r.rebuild(r.core.Snapshot())
 		}
 	}
-	r.express.blank()
 	e := r.mending.Step(r.now, r.peers)
 	r.out.Merge(e.Out)
 	if r.disk.rehashDue && r.mending.State() == mending.Sound {
@@ -45,10 +43,6 @@ func (r *Replica) mend(f store.Frame) {
 	if !r.mending.Lacks(f.Stream, f.Position) {
 		return
 	}
-	if f.Stream == chain.Stream {
-		r.express.mend(f)
-		return
-	}
 	v, err := storedFrames{r}.open(f)
 	if err == nil && r.mending.Copied(v) {
 		r.mended(v)
@@ -58,12 +52,7 @@ func (r *Replica) mend(f store.Frame) {
 func (r *Replica) mended(v atomicbcast.Frame) {
 	f := v.Frame()
 	r.fail(r.store.Mend(stored(f)))
-	r.unlacked(f.Sender, f.Position)
-}
-
-// unlacked follows the storing of a frame or a block in place of a damaged one.
-func (r *Replica) unlacked(stream int, position uint64) {
-	if r.mending.Mended(stream, position) {
+	if r.mending.Mended(f.Sender, f.Position) {
 		r.later(job{run: r.store.Sync, then: func() { r.out.Note(step.Warning, "all known damage is mended") }})
 	}
 }
@@ -77,9 +66,6 @@ func (s storedFrames) Check(stream int, position uint64) error {
 }
 
 func (s storedFrames) MarkAbove(stream int, position uint64) (wormhole.Mark, bool) {
-	if stream == chain.Stream {
-		return s.r.express.markOf(position)
-	}
 	ordered, _ := s.r.core.Ordered(stream)
 	for _, head := range []rbcast.Head{ordered, s.r.core.Streams().Head(stream)} {
 		if head.Position == position {

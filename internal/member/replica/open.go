@@ -3,7 +3,6 @@ package replica
 import (
 	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/pawl-bft/pawl/atomicbcast"
@@ -93,9 +92,6 @@ func (r *Replica) recover(report store.Report) (err error) {
 	if err := r.divergence.restore(snapshot); err != nil {
 		return err
 	}
-	if slices.ContainsFunc(report.Damage, func(d *store.DamageError) bool { return !d.Derived }) {
-		r.express.Disown() // The damage may have been its latest memo.
-	}
 	if err := r.mendFiles(report); err != nil {
 		return err
 	}
@@ -114,8 +110,6 @@ func (r *Replica) recover(report store.Report) (err error) {
 	if r.own != 0 && r.epochs.AllJournaled() {
 		r.finality.recall(r.core.Decided()+1, r.core.OwnVotes(), ownStream{r}.Drafts())
 	}
-	r.finality.owed = max(r.finality.owed, r.express.Owed())
-	r.express.save()
 	r.adopt(r.store.Checkpoint())
 	r.out.Read, r.out.Decisions, r.out.Reset = nil, nil, false
 	return r.err

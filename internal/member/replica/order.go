@@ -3,9 +3,7 @@ package replica
 import (
 	"github.com/pawl-bft/pawl/app"
 	"github.com/pawl-bft/pawl/atomicbcast"
-	"github.com/pawl-bft/pawl/internal/cluster/feature"
 	"github.com/pawl-bft/pawl/internal/format/wire"
-	"github.com/pawl-bft/pawl/internal/member/express/chain"
 	"github.com/pawl-bft/pawl/internal/member/store"
 )
 
@@ -17,18 +15,15 @@ func (r *Replica) order() (more bool) {
 		if r.err != nil {
 			return false
 		}
-		if r.express.step() {
-			continue
-		}
 		fed := r.feed()
 		e := r.core.Step(r.now, r.mayDraft())
 		r.keep(e)
 		if e.Decision != nil {
-			r.apply(e.Decision, nil)
+			r.apply(e.Decision)
 			continue
 		}
 		r.carry(e)
-		if !fed && len(e.Read) == 0 && !r.express.Due() {
+		if !fed && len(e.Read) == 0 {
 			return false
 		}
 	}
@@ -53,19 +48,15 @@ func (r *Replica) carry(e atomicbcast.Effects) {
 }
 
 // apply carries out a decision: it extends the log, runs the commands, and lets
-// any change of membership hold from the next instance. inRun is nil for a cut.
-func (r *Replica) apply(d *atomicbcast.Decision, inRun *block) {
+// any change of membership hold from the next instance.
+func (r *Replica) apply(d *atomicbcast.Decision) {
 	tree := r.log.tree
 	signers, size, before, final := r.epochs.Roster(), tree.Size(), r.epochs.Epoch(), r.epochs.AllJournaled()
-	backed, carrier := final && r.finality.backs(d), r.own
-	if inRun != nil {
-		final, backed, carrier = inRun.locked, inRun.locked, chain.Stream
-	}
 	if final {
 		r.disk.delaySync(r.now.Add(r.cfg.Timeout / syncDelay))
 	}
 	r.intake.decided(d, &r.out.Out)
-	r.out.Barrier = max(r.out.Barrier, r.barrier.Decided(d, carrier))
+	r.out.Barrier = max(r.out.Barrier, r.barrier.Decided(d, r.own))
 
 	features := len(r.epochs.Features())
 	var changes []atomicbcast.Delivery
@@ -102,7 +93,7 @@ func (r *Replica) apply(d *atomicbcast.Decision, inRun *block) {
 		return
 	}
 	if tree.Size() > size {
-		r.checkpoints.Add(d.Instance, tree.Checkpoint(), signers, backed)
+		r.checkpoints.Add(d.Instance, tree.Checkpoint(), signers, final && r.finality.backs(d))
 	}
 	for _, topic := range d.Agreed {
 		r.agreements.add(r.core, topic)
@@ -110,9 +101,6 @@ func (r *Replica) apply(d *atomicbcast.Decision, inRun *block) {
 	if next := r.epochs.Roster(); next != signers {
 		r.records.changedIn = d.Instance
 		r.intake.forgetReplaced(signers, next, d.Instance)
-	}
-	if inRun == nil {
-		r.express.Decided(d, r.epochs.Epoch(), tree.Checkpoint)
 	}
 	if r.epochs.Epoch() != before {
 		r.rebuild(r.core.Snapshot())
@@ -138,14 +126,13 @@ func (r *Replica) rebuild(snapshot []byte) {
 	}
 	core, err := atomicbcast.New(atomicbcast.Config{
 		Group: group, Self: r.own, Epoch: r.epochs.Epoch(), Timeout: r.cfg.Timeout, Window: r.cfg.Window, Admit: r.epochs.Admit, Coin: r.cfg.Coin,
-		Detour: r.express.begin(group),
 	}, snapshot)
 	if err != nil {
 		r.fail(err)
 		return
 	}
 	r.core, r.halted = core, false
-	r.decoder.begin(group, core, r.epochs.Features().Has(feature.Express))
+	r.decoder.begin(group, core)
 	r.intake.begin(group)
 	r.signing.Reread(r.now)
 	r.barrier.Dropped()

@@ -15,17 +15,8 @@ func (r *Replica) Receive(from int, m Message) {
 	if p == nil || r.err != nil {
 		return
 	}
-	switch {
-	case m.frame != nil:
+	if m.frame != nil {
 		r.offer(*m.frame)
-	case m.block != nil:
-		r.express.Received(from, m.block)
-	case m.ack != nil:
-		r.express.Acked(from, *m.ack)
-	case m.passed != nil:
-		r.express.Passed(from, m.passed.Batches())
-	}
-	if m.header == nil {
 		return
 	}
 	answer := func(envelopes iter.Seq[wire.Envelope]) {

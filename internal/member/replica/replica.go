@@ -76,7 +76,6 @@ type Replica struct {
 	transfer    *fetcher
 	mending     *mending.Machine
 	barrier     *barrier.Machine
-	express     *runner
 
 	// reportDue is set when the peers are to get a new report.
 	reportDue bool
@@ -109,8 +108,8 @@ func (r *Replica) Store() *store.Store { return r.store }
 //     folder look new, and again before the restart rests on it.
 //   - The restart comes after order, and nothing decides after it. So a latch names
 //     the last decided instance, and order halts the core before it runs again.
-//   - The disk comes after everything that writes frames, blocks, drafts or the memo. A
-//     sync counts as covering the decisions and all of those that exist when it is asked for.
+//   - The disk comes after everything that writes frames or drafts. A sync counts as
+//     covering the decisions and the draft that exist when it is asked for.
 //   - The report comes last, and a step that fails returns no message. So a report
 //     never tells of a latch or a signature that could not be stored.
 //
@@ -127,7 +126,6 @@ func (r *Replica) Step(now time.Time) (Effects, error) {
 	if r.order() {
 		r.out.Wake(now)
 	}
-	r.express.save()
 	r.doubt.step()
 	r.stepRestart()
 	r.stepDisk()

@@ -32,7 +32,6 @@ func (r *Replica) Disconnected(member int) {
 	r.restart.Lost(member)
 	r.transfer.Lost(member)
 	r.divergence.Lost(member)
-	r.express.Lost(member)
 }
 
 func (r *Replica) stepReport() {
@@ -44,8 +43,7 @@ func (r *Replica) stepReport() {
 		Holdings:    holdings(r.epochs, r.store, r.peers),
 		Epoch:       r.epochs.Epoch(),
 		Decided:     r.core.Decided(),
-		Durable:     new(r.durable()),
-		Proof:       r.express.Report(),
+		Durable:     new(r.disk.durable),
 		LastRestart: r.epochs.LastRestart(),
 		Pruned:      r.store.Base().Instance,
 		Cosigned:    r.checkpoints.Cosigned().Size,
@@ -100,7 +98,6 @@ func (r *Replica) reported(p *peers.Peer, report *wire.Report) {
 		}
 	}
 	announce(r.core, p)
-	r.express.Reported(p.Number, report.GetProof())
 	r.cosigned(r.checkpoints.Signed(p.Number, report.GetCheckpoint()))
 	r.storeVouchers(r.vouching.Heard(p))
 	if r.records.handover != nil {

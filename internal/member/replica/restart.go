@@ -97,27 +97,21 @@ func (r *Replica) obeyRestarts() {
 			r.addRestart(*coming)
 		}
 		record, ok := r.records.Restart(r.epochs.Epoch())
-		if !ok {
+		if !ok || record.Instance > r.core.Decided() {
 			break
 		}
-		log := r.express.Restart(record, r.log.tree.Checkpoint())
-		if record.Instance > r.core.Decided() {
-			break
-		}
-		if err := restart.Fits(record, r.core.Decided(), log); err != nil {
+		if err := restart.Fits(record, r.core.Decided(), r.log.tree.Checkpoint()); err != nil {
 			r.fail(err)
 			return
 		}
 		r.epochs.Restart(record)
-		r.express.Restarted()
-		r.out.Note(step.Warning, "the cluster has restarted after a blackout, at index %d", r.log.tree.Size())
+		r.out.Note(step.Warning, "the cluster has restarted after a blackout, at index %d", record.Checkpoint.Size)
 		r.core.Abandon()
 		r.rebuild(r.core.Snapshot())
 	}
 
-	view := r.restartView()
-	last, limited := r.restart.HaltAt(view)
-	atLimit := limited && last <= view.Decided
+	last, limited := r.restart.HaltAt(r.restartView())
+	atLimit := limited && last <= r.core.Decided()
 	// The others may have waived this member, and completed a later restart than the one
 	// that it latched or signed. An epoch has only one, so the member decides up to that.
 	if _, completed := r.records.Restart(r.epochs.Epoch()); completed {
@@ -155,7 +149,7 @@ func (r *Replica) carryRejoin(peer int, encoded []byte) {
 func (r *Replica) restartView() restart.View {
 	stream := ownStream{r}
 	gap := stream.state() == signing.Gap
-	v := restart.View{
+	return restart.View{
 		Roster: r.epochs.Roster(), Epoch: r.epochs.Epoch(), Decided: r.core.Decided(), Proven: r.checkpoints.Proven(),
 		Head: stream.head().Mark.ID, Counter: r.signing.Mark().ID, Gap: stream.gap(),
 		AtRest:  r.own != 0 && !r.transfer.Stranded() && (gap || stream.ready()) && r.disk.durable >= r.core.Decided(),
@@ -163,31 +157,14 @@ func (r *Replica) restartView() restart.View {
 		Doubted: !r.doubt.Trusted(),
 		Log:     restartLog{r},
 	}
-	if run, ok := r.express.Standing(); ok {
-		v.Decided, v.Run, v.AtRest = run.Instance, run.End, v.AtRest && run.AtRest
-		v.Abstaining = run.Abstaining
-	}
-	return v
-}
-
-// durable returns the instance that no power cut would take this member back behind, as
-// far as a restart is concerned.
-func (r *Replica) durable() uint64 {
-	run, _ := r.express.Standing()
-	return max(r.disk.durable, run.Durable)
 }
 
 // restartLog implements restart.Log.
 type restartLog struct{ r *Replica }
 
-func (l restartLog) Checkpoint() ledger.Checkpoint {
-	if run, ok := l.r.express.Standing(); ok {
-		return run.Log
-	}
-	return l.r.log.tree.Checkpoint()
-}
+func (l restartLog) Checkpoint() ledger.Checkpoint { return l.r.log.tree.Checkpoint() }
 
-func (l restartLog) Signers() *roster.Roster { return l.r.epochs.SignersOf(l.Checkpoint().Size) }
+func (l restartLog) Signers() *roster.Roster { return l.r.epochs.SignersOf(l.r.log.tree.Size()) }
 
 func (l restartLog) Holdings() []byte {
 	var w codec.Writer

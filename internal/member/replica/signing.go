@@ -26,7 +26,6 @@ func (r *Replica) Certified(cert wormhole.Certificate, took time.Duration, err e
 	e := r.signing.Certified(r.now, cert, err)
 	if e.Frame != nil {
 		r.core.Signed(took)
-		r.express.Signed(took)
 	}
 	r.signed(e)
 }
@@ -61,8 +60,6 @@ func (r *Replica) signed(e signing.Effects) {
 
 // begin writes a draft, which the next sync makes ready for the wormhole.
 func (r *Replica) begin(d signing.Draft) {
-	// A crash must not keep a ready, and lose the memo by which the folder knows it.
-	r.express.save()
 	r.fail(r.store.AppendDraft(r.own, d.Position, d.Payload.Bytes()))
 	r.signing.Begin(d, r.own, r.intake.group)
 	r.out.Drafted = true

@@ -9,19 +9,16 @@ import (
 	"io"
 
 	"github.com/pawl-bft/pawl/atomicbcast"
-	"github.com/pawl-bft/pawl/internal/cluster/feature"
 	"github.com/pawl-bft/pawl/internal/format/codec"
 	"github.com/pawl-bft/pawl/internal/format/ledger"
 	"github.com/pawl-bft/pawl/internal/member/epoch"
-	"github.com/pawl-bft/pawl/internal/member/express"
-	"github.com/pawl-bft/pawl/internal/member/express/chain"
 	"github.com/pawl-bft/pawl/internal/member/store"
 	"github.com/pawl-bft/pawl/internal/member/twin"
 	"github.com/pawl-bft/pawl/internal/member/waste"
 )
 
 // A snapshot has the first release's version until a feature is on. Version 2 ends the
-// replica's state with the features, and then with what each of Pawl's own adds.
+// replica's state with the features.
 const plainSnapshot, snapshotWithFeatures = 1, 2
 
 var errStateRefused = errors.New("the application refuses its state")
@@ -81,10 +78,6 @@ func (r *Replica) writeSnapshot(w *store.SnapshotWriter) (store.Manifest, error)
 	if len(features) > 0 {
 		features.Encode(&state)
 	}
-	if features.Has(feature.Express) {
-		r.epochs.EncodePause(&state)
-		r.express.history.Encode(&state)
-	}
 
 	// A bufio.Writer keeps its first error for Flush.
 	out := bufio.NewWriter(w)
@@ -103,9 +96,6 @@ func (r *Replica) writeSnapshot(w *store.SnapshotWriter) (store.Manifest, error)
 			info.Cut[s.Number] = head.Position
 		}
 	}
-	if features.Has(feature.Express) {
-		info.Cut[chain.Stream] = r.express.history.Head().Number
-	}
 	return w.Finish(info)
 }
 
@@ -120,10 +110,6 @@ func (r *Replica) restore(manifest *store.Manifest) (err error) {
 		r.epochs, err = epoch.New(cfg, r.cfg.Chain[0].Roster)
 		r.log.tree, treeErr = ledger.NewTree(treeStorage{r.log}, ledger.Frontier{}, ledger.Frontier{})
 		if err := cmp.Or(err, treeErr); err != nil {
-			return err
-		}
-		r.express, err = newRunner(r, new(express.History))
-		if err != nil {
 			return err
 		}
 		core, err := r.inherit()
@@ -168,10 +154,6 @@ func (r *Replica) readSnapshot(manifest *store.Manifest, cfg epoch.Config) (core
 	if err != nil {
 		return nil, err
 	}
-	r.express, err = newRunner(r, own.history)
-	if err != nil {
-		return nil, err
-	}
 	core, r.epochs, r.results = own.core, own.epochs, own.results
 	if err := checkSnapshotFeatures(r.cfg, r.epochs.Features()); err != nil {
 		return nil, err
@@ -195,7 +177,6 @@ type ownState struct {
 	core    []byte
 	epochs  *epoch.Table
 	results results
-	history *express.History
 }
 
 // readOwnState leaves the body, which has that size, at the application's part.
@@ -218,11 +199,6 @@ func readOwnState(body io.Reader, size uint64, cfg epoch.Config) (own ownState, 
 	own.results.restore(rd)
 	if version == snapshotWithFeatures {
 		own.epochs.DecodeFeatures(rd)
-	}
-	own.history = new(express.History)
-	if own.epochs.Features().Has(feature.Express) {
-		own.epochs.DecodePause(rd)
-		own.history = express.DecodeHistory(rd)
 	}
 	return own, rd.Close()
 }

@@ -5,7 +5,6 @@ import (
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
 	"github.com/pawl-bft/pawl/internal/format/limit"
 	"github.com/pawl-bft/pawl/internal/member/divergence"
-	"github.com/pawl-bft/pawl/internal/member/express"
 	"github.com/pawl-bft/pawl/internal/member/peers"
 	"github.com/pawl-bft/pawl/internal/member/restart"
 	"github.com/pawl-bft/pawl/internal/member/signing"
@@ -49,7 +48,6 @@ type Status struct {
 
 	// Features holds those that are on.
 	Features feature.Set
-	Express  express.Status
 
 	// Finding is what it has found out about its state. Differing lists the linked
 	// members that have another.
@@ -83,28 +81,19 @@ func (r *Replica) Streams() []int {
 }
 
 // Coordinator returns the member that is to propose next.
-func (r *Replica) Coordinator() int {
-	if run := r.express.Status(); run.State == express.Open {
-		return run.Leader
-	}
-	return r.intake.owner(r.core.Status().Coordinator)
-}
-
-// Express returns Status().Express, at less cost.
-func (r *Replica) Express() express.Status { return r.express.Status() }
+func (r *Replica) Coordinator() int { return r.intake.owner(r.core.Status().Coordinator) }
 
 // Status describes the member.
 func (r *Replica) Status() Status {
 	core, view := r.core.Status(), r.restartView()
 	s := Status{
-		Epoch: view.Epoch, Decided: r.core.Decided(), Round: core.Round, Stream: r.own,
+		Epoch: view.Epoch, Decided: view.Decided, Round: core.Round, Stream: r.own,
 		Size: r.log.tree.Size(), First: r.log.tree.First(),
 		Waiver: r.restart.Waiver(view), Halted: r.restart.Halted(view), LeftOut: r.restart.LeftOut(view),
 		Peers: map[int]uint64{}, Queued: core.Queued, Unordered: core.Unordered, Holes: r.mending.Holes(),
 	}
 	s.Features, s.Doubted = r.epochs.Features(), r.doubt.Doubted()
 	s.Finding, s.Differing = r.Finding(), r.divergence.Differing(r.peers)
-	s.Express = r.express.Status()
 	s.State, s.Reason = r.state(view)
 	if (ownStream{r}).state() == signing.Gap {
 		s.Gap = new(r.signing.Mark())

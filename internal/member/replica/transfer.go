@@ -100,7 +100,6 @@ func (f *fetcher) store() error {
 	if err := f.r.store.SetVouchers(chosen.Manifest.Instance, chosen.Vouchers); err != nil {
 		return err
 	}
-	f.r.express.installing(chosen.Manifest)
 	return f.incoming.Install(f.r.cfg.Retain == 0)
 }
 

@@ -1,8 +1,6 @@
 package restart
 
 import (
-	"slices"
-
 	"github.com/pawl-bft/pawl/consensus"
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
 	"github.com/pawl-bft/pawl/wormhole"
@@ -27,7 +25,7 @@ func (m *Machine) Gaps(v View) []roster.NewStream {
 
 // inBlackout reports whether the member should work towards a restart.
 func (m *Machine) inBlackout(v View) bool {
-	if m.stopsOrdering(v, m.Gaps(v)) {
+	if m.stopsOrdering(v, len(m.Gaps(v))) {
 		return true
 	}
 	// A gap can close after a member has latched, when a liar returns a frame that
@@ -37,19 +35,9 @@ func (m *Machine) inBlackout(v View) bool {
 	return m.Waiver(v) != nil && m.committedTo(v) != nil
 }
 
-// stopsOrdering reports whether those gaps, with the waived, leave no quorum.
-//
-// In an express run, the members that have abstained count too. They can vote, but the run
-// must end before a rejoin can be ordered, and that takes closings from a quorum.
-func (m *Machine) stopsOrdering(v View, gaps []roster.NewStream) bool {
-	missing := len(gaps) + absent(m.Waiver(v))
-	for _, member := range v.Abstaining {
-		hasGap := slices.ContainsFunc(gaps, func(s roster.NewStream) bool { return s.Member == member })
-		if !hasGap && !waives(m.Waiver(v), member) {
-			missing++
-		}
-	}
-	return len(gaps) > 0 && missing > consensus.Faults(len(v.Roster.Members))
+// stopsOrdering reports whether that many gaps, with the waived, leave no quorum.
+func (m *Machine) stopsOrdering(v View, gaps int) bool {
+	return gaps > 0 && gaps+absent(m.Waiver(v)) > consensus.Faults(len(v.Roster.Members))
 }
 
 // propose follows a peer that has latched, or else draws up a restart from the gaps.
@@ -57,7 +45,7 @@ func (m *Machine) propose(v View) *roster.Restart {
 	if restart := m.committedTo(v); restart != nil {
 		return restart
 	}
-	return &roster.Restart{Epoch: v.Epoch, Instance: v.Decided, Checkpoint: v.Log.Checkpoint(), Streams: m.Gaps(v), Run: v.Run}
+	return &roster.Restart{Epoch: v.Epoch, Instance: v.Decided, Checkpoint: v.Log.Checkpoint(), Streams: m.Gaps(v)}
 }
 
 // committedTo returns a restart that a remaining peer has latched and this member
@@ -81,7 +69,7 @@ func (m *Machine) committedTo(v View) (restart *roster.Restart) {
 func (m *Machine) sound(v View, p peer) bool {
 	r := p.restart
 	// This is what makes a signature mean that the signer has decided no further.
-	if r.Epoch != v.Epoch || r.Instance != v.Decided || r.Checkpoint != v.Log.Checkpoint() || r.Run != v.Run {
+	if r.Epoch != v.Epoch || r.Instance != v.Decided || r.Checkpoint != v.Log.Checkpoint() {
 		return false
 	}
 	// A restart that was signed under an earlier waiver must be finished as it stands.
@@ -102,7 +90,7 @@ func (m *Machine) sound(v View, p peer) bool {
 		last = s.Member
 	}
 	// With more gaps than liars, the restart closes a real one.
-	return earlier || m.stopsOrdering(v, r.Streams)
+	return earlier || m.stopsOrdering(v, len(r.Streams))
 }
 
 // ownOrigin reports whether this member can answer for a new stream from that counter

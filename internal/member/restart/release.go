@@ -56,18 +56,7 @@ func (m *Machine) overtaken(v View, r *roster.Restart) bool {
 			witnesses++
 		}
 	}
-	return (r.Run.After == 0 && v.Proven > r.Checkpoint.Size) || witnesses >= v.Roster.Vouchers()
-}
-
-// outgrown reports proof that the log has gone on without a restart that others have signed.
-//
-// One that ends an express run names the log as that opened, and the run's own blocks have
-// larger checkpoints. So there it takes the word of f+1 members, here and in overtaken.
-func (m *Machine) outgrown(v View, r *roster.Restart) bool {
-	if r.Run.After != 0 {
-		return m.overtaken(v, r)
-	}
-	return v.Proven > r.Checkpoint.Size
+	return v.Proven > r.Checkpoint.Size || witnesses >= v.Roster.Vouchers()
 }
 
 func (m *Machine) release(e *Effects) {
@@ -87,7 +76,7 @@ type signedWithout struct {
 // signedWithout returns nil if there is no such restart, or if it no longer binds.
 func (m *Machine) signedWithout(v View) *signedWithout {
 	w := m.without
-	if w == nil || w.restart.Epoch != v.Epoch || waives(m.Waiver(v), w.signer) || m.outgrown(v, w.restart) {
+	if w == nil || w.restart.Epoch != v.Epoch || waives(m.Waiver(v), w.signer) || v.Proven > w.restart.Checkpoint.Size {
 		return nil
 	}
 	// A log does not shrink, so this names none that a correct member had.
@@ -129,18 +118,13 @@ func (m *Machine) LeftOut(v View) bool {
 // follow, and this member can no longer take a waiver for the peer's epoch.
 func (m *Machine) passedBy(v View) bool {
 	for member, p := range m.remaining(v) {
-		if !p.signedBehindUs || p.restart.Epoch+1 != v.Epoch {
-			continue
-		}
-		// The decision that ends an express run skips some numbers.
-		endedRun := p.restart.Run.After != 0 && p.restart.Instance < v.Decided
-		if !endedRun && p.restart.Instance+1 != v.Decided {
+		if !p.signedBehindUs || p.restart.Epoch+1 != v.Epoch || p.restart.Instance+1 != v.Decided {
 			continue
 		}
 		// It is the signer that is left out if it was waived in turn, or if f+1 have gone on.
 		last, size := m.stored.Waiver, p.restart.Checkpoint.Size
 		signerWaived := waives(last, member) && last.Epoch == p.restart.Epoch
-		if !signerWaived && !m.outgrown(v, p.restart) && size < v.Log.Checkpoint().Size {
+		if !signerWaived && v.Proven <= size && size < v.Log.Checkpoint().Size {
 			return true
 		}
 	}

@@ -75,11 +75,6 @@ type View struct {
 	Epoch  uint64
 	// Decided is the last decided instance.
 	Decided uint64
-	// Run is the zero value between express runs. In one, it names the highest block with a
-	// proof, Decided is that block's instance, and the log is as the run opened.
-	Run roster.RunEnd
-	// Abstaining lists the members that have abstained in that run.
-	Abstaining []int
 	// Proven is the size of the largest checkpoint that f+1 members are known to
 	// have signed. It may lie beyond the own log.
 	Proven uint64
@@ -294,5 +289,5 @@ func sameRestart(a, b *roster.Restart) bool {
 	if a == nil || b == nil {
 		return a == b
 	}
-	return a.Epoch == b.Epoch && a.Instance == b.Instance && a.Checkpoint == b.Checkpoint && a.Run == b.Run && slices.Equal(a.Streams, b.Streams)
+	return a.Epoch == b.Epoch && a.Instance == b.Instance && a.Checkpoint == b.Checkpoint && slices.Equal(a.Streams, b.Streams)
 }

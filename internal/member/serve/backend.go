@@ -11,7 +11,6 @@ import (
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
 	"github.com/pawl-bft/pawl/internal/format/ledger"
 	"github.com/pawl-bft/pawl/internal/member/divergence"
-	"github.com/pawl-bft/pawl/internal/member/express"
 	"github.com/pawl-bft/pawl/wormhole"
 )
 
@@ -142,5 +141,4 @@ type Status struct {
 	// linked members that have another.
 	Finding   divergence.Finding
 	Differing []int
-	Express   express.Status
 }

@@ -9,7 +9,6 @@ import (
 	"github.com/pawl-bft/pawl/atomicbcast"
 	"github.com/pawl-bft/pawl/internal/format/limit"
 	"github.com/pawl-bft/pawl/internal/format/wire"
-	"github.com/pawl-bft/pawl/internal/member/express"
 )
 
 // serveCall answers a single request.
@@ -110,17 +109,7 @@ func (s *Server) status(ctx context.Context, c *caller) error {
 		Finding:       status.Finding.Kind.String(),
 		FindingDetail: status.Finding.String(),
 		Differing:     numbers(status.Differing),
-		Express:       expressState(status.Express.State),
-		ExpressClosed: status.Express.Closed.Explain(),
 	}}}, nil)
-}
-
-// expressState is empty for a cluster that does not use express ordering.
-func expressState(s express.State) string {
-	if s == express.Off {
-		return ""
-	}
-	return s.String()
 }
 
 func numbers(members []int) []uint32 {

@@ -12,10 +12,10 @@ import (
 // up and scans only the log after it; Prune makes one the start of the log. Unlike
 // the manifest, it differs from member to member.
 type inventory struct {
-	manifest *Manifest // nil at the start of an unpruned log
-	end      wal.Address
-	latest   wal.Latest
-	indexes  index.State
+	manifest   *Manifest // nil at the start of an unpruned log
+	end        wal.Address
+	checkpoint []byte
+	indexes    index.State
 	// The frames and drafts that the cut does not cover are in the segments
 	// from keepFrom and in the pinned ones. Pinning lets pruning pass a frame
 	// that will never be ordered, such as the evidence against a member.
@@ -36,10 +36,10 @@ func takeInventory(log *wal.Log, indexes *index.Set, m *Manifest, transferred bo
 	}
 	_, runs := indexes.Runs.Slots()
 	inv := &inventory{
-		manifest: m,
-		end:      log.End(),
-		latest:   log.Latest(),
-		indexes:  index.State{Entries: m.Size, Runs: runs, Streams: streams, Levels: indexes.Hashes.Capture()},
+		manifest:   m,
+		end:        log.End(),
+		checkpoint: log.Checkpoint(),
+		indexes:    index.State{Entries: m.Size, Runs: runs, Streams: streams, Levels: indexes.Hashes.Capture()},
 	}
 	if !needed.Unknown {
 		inv.keepFrom = inv.end.Segment()

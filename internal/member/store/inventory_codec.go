@@ -17,7 +17,7 @@ func (inv *inventory) encode(w *codec.Writer) {
 		manifest = inv.manifest.Bytes()
 	}
 	w.Bytes64(manifest)
-	w.Bytes64(inv.latest.Checkpoint)
+	w.Bytes64(inv.checkpoint)
 	w.Uint64(uint64(inv.end))
 	w.Uint64(inv.indexes.Runs)
 	w.Uint64(inv.keepFrom)
@@ -35,10 +35,6 @@ func (inv *inventory) encode(w *codec.Writer) {
 		w.Uint64(l.End)
 		w.Uint64(l.First)
 	}
-	// An inventory is the last thing in its file. Without a memo it has the first release's bytes.
-	if inv.latest.Memo != nil {
-		w.Bytes64(inv.latest.Memo)
-	}
 }
 
 func decodeInventory(r *codec.Reader) *inventory {
@@ -50,7 +46,7 @@ func decodeInventory(r *codec.Reader) *inventory {
 		}
 		inv.manifest, inv.indexes.Entries = &m, m.Size
 	}
-	inv.latest.Checkpoint = ownCopy(r.Bytes64())
+	inv.checkpoint = ownCopy(r.Bytes64())
 	inv.end = wal.Address(r.Uint64())
 	r.Require(inv.end.Segment() >= 1 && inv.end.Segment() <= folder.MaxSegment, "the log ends in no segment")
 	inv.indexes.Runs = r.Uint64UpTo(folder.MaxNumber)
@@ -68,10 +64,6 @@ func decodeInventory(r *codec.Reader) *inventory {
 	for range r.Uint64UpTo(index.MaxHeight + 1) {
 		end := r.Uint64UpTo(folder.MaxNumber)
 		inv.indexes.Levels = append(inv.indexes.Levels, index.Level{First: r.Uint64UpTo(end), End: end})
-	}
-	if r.Remaining() > 0 {
-		inv.latest.Memo = ownCopy(r.Bytes64())
-		r.Require(inv.latest.Memo != nil, "the memo is empty")
 	}
 	return inv
 }

@@ -13,7 +13,7 @@ func (r *recovery) replay() error {
 	}
 	r.note(damage)
 	r.tail = tail
-	if err := tail.Replay(r.from.end, r.from.latest, r.apply); err != nil {
+	if err := tail.Replay(r.from.end, r.from.checkpoint, r.apply); err != nil {
 		return err
 	}
 	r.report.TornBytes, err = tail.TornBytes()

@@ -102,19 +102,7 @@ func (s *Store) AppendCheckpoint(note []byte) error {
 }
 
 // Checkpoint returns the note last appended, or nil.
-func (s *Store) Checkpoint() []byte { return s.log.Latest().Checkpoint }
-
-// AppendMemo records a few bytes in place of the last, which must not be empty. Like the
-// checkpoint, they survive pruning and transfers.
-func (s *Store) AppendMemo(memo []byte) error {
-	if s.folder.ReadOnly() {
-		return nil
-	}
-	return s.log.AppendMemo(memo)
-}
-
-// Memo returns the memo last appended, or nil.
-func (s *Store) Memo() []byte { return s.log.Latest().Memo }
+func (s *Store) Checkpoint() []byte { return s.log.Checkpoint() }
 
 // Run says which batch of which frame holds some entries of the log.
 type Run = index.Run

@@ -18,7 +18,7 @@ func All() []sim.Scenario {
 		consensussim.MR(),
 		consensussim.MREndorsed(),
 		consensussim.BenOr(),
-		logsim.Scenario(), logsim.ExpressScenario(),
+		logsim.Scenario(),
 		translatesim.ARcast(),
 		translatesim.OARcast(),
 		translatesim.Broadcast(),

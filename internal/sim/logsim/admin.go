@@ -21,8 +21,6 @@ type admin struct {
 	addsAfterRestart bool
 	// switches is how many more times it may try to switch a feature on.
 	switches int
-	// paused is set once it has turned express ordering off.
-	paused bool
 }
 
 func newAdmin(r *run) *admin {
@@ -73,10 +71,6 @@ func (a *admin) change() {
 		a.switchOn()
 		return
 	}
-	if a.hasExpress() && (a.paused || a.Chance(0.3)) {
-		a.pauseOrResume()
-		return
-	}
 	n, correct := len(a.roster.Members), a.seated()
 	leaving := sim.Pick(a.World, a.roster.Members...)
 	liars := n - len(correct)
@@ -92,15 +86,6 @@ func (a *admin) change() {
 		a.order("replace", &roster.Change{Op: op, Member: successor})
 	default:
 		a.add()
-	}
-}
-
-func (a *admin) pauseOrResume() {
-	a.paused = !a.paused
-	if a.paused {
-		a.order("express off", &roster.Change{Op: roster.PauseExpress})
-	} else {
-		a.order("express on", &roster.Change{Op: roster.ResumeExpress})
 	}
 }
 

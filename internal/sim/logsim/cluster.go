@@ -98,7 +98,7 @@ func (h *host) config() replica.Config {
 		Sign: h.signStatement, Verify: verify, Verifier: h.verifier, Coin: h.coin, Jump: h.hole.Jump, Unused: h.unused,
 		ClientName: clientName,
 		Timeout:    timeout, SnapshotInterval: h.interval, Retain: h.retain, Store: h.store,
-		Window: h.window, WasteLimit: h.wasteLimit, Express: h.tuning,
+		Window: h.window, WasteLimit: h.wasteLimit,
 	}, h.outdated)
 }
 

@@ -20,8 +20,6 @@ const (
 	beforeCertificate = "between journal and certificate"
 	afterCertificate  = "after the certificate"
 	afterCheckpoint   = "after signing a checkpoint"
-	afterHave         = "after a have"
-	afterLock         = "after a lock"
 )
 
 var diskPoints = func() map[vfs.Op]string {
@@ -51,10 +49,6 @@ type trouble struct {
 	// forgetful marks a host that may have lost what it had synced, and rotten one
 	// with a flipped bit. rebuild is what its replica has asked for.
 	forgetful, rotten, rebuild bool
-	// certified counts its wormhole's frames. unnoticed marks a host that has lost data,
-	// and that the wormhole cannot show it to.
-	certified int
-	unnoticed bool
 }
 
 // planFaults spreads faults over the storm. As far as the liars leave room, correct
@@ -182,15 +176,14 @@ func (r *run) leaveBehind(h *host) {
 
 func (h *host) planOldCopy() {
 	h.After(h.Between(0, h.Storm()/2), func() {
-		old, certified := h.folder.Clone(), h.trouble.certified
+		old := h.folder.Clone()
 		old.Crash(h.Rand)
 		h.After(h.Between(0, h.Storm()), func() {
 			if h.replica == nil {
 				return
 			}
 			h.crash("and gets an old folder", false, h.downtime())
-			// The copy may hold the draft of one more frame.
-			h.folder, h.trouble.forgetful, h.trouble.unnoticed = old, true, h.trouble.certified <= certified+1
+			h.folder, h.trouble.forgetful = old, true
 			old.SetHook(h.beforeWrite)
 		})
 	})

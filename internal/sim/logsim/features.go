@@ -72,7 +72,7 @@ func (r *run) withBuild(cfg replica.Config, outdated bool) replica.Config {
 // have yet to be upgraded then.
 func (a *admin) planSwitch() {
 	if a.Chance(0.3) {
-		a.oracle.founding = a.oracle.founding.With(feature.Set{oldFeature})
+		a.oracle.founding = feature.Set{oldFeature}
 	}
 	for _, h := range a.seated() {
 		h.outdated = a.Chance(0.3)

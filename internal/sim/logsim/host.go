@@ -7,7 +7,6 @@ import (
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
 	"github.com/pawl-bft/pawl/internal/format/ledger"
 	"github.com/pawl-bft/pawl/internal/member/cosign"
-	"github.com/pawl-bft/pawl/internal/member/express"
 	"github.com/pawl-bft/pawl/internal/member/replica"
 	"github.com/pawl-bft/pawl/internal/member/signing"
 	"github.com/pawl-bft/pawl/internal/member/store"
@@ -59,12 +58,6 @@ type process struct {
 	settled bool
 	// decided is its last decided or abandoned instance.
 	decided uint64
-	// lastCut is the last of those that was no block. size is the log's after decided, and
-	// version the roster's at the start of the step.
-	lastCut, size, version uint64
-	express                express.Status
-	// spins counts its steps in a row that have asked for the next at once.
-	spins int
 	// audited is how much of its log the oracle has read.
 	audited uint64
 	// read is how far it has read each stream since its last reset.
@@ -176,30 +169,15 @@ func (h *host) step() {
 	}
 	promised := h.promises.size
 	h.oracle.stepped(h, e)
-	point := h.transmit(e)
+	h.transmit(e)
 	h.work(e)
 	h.answer(e.Decisions)
 	h.operate(e)
-	h.checkSpin(e.Again)
 	if !e.Again.IsZero() {
 		h.alarm.Set(e.Again.Add(-h.trouble.skew))
 	}
 	if h.promises.size > promised {
 		h.crashesAt(afterCheckpoint)
-	}
-	if point != "" && h.life == life {
-		h.crashesAt(point)
-	}
-}
-
-// checkSpin fails if the member never gives its processor a rest.
-func (h *host) checkSpin(again time.Time) {
-	h.spins++
-	if again.IsZero() || again.After(h.clock()) {
-		h.spins = 0
-	}
-	if h.spins > 1000 && h.replica != nil {
-		h.Fail("progress", "member %d steps without end%s", h.number, h.statuses())
 	}
 }
 
@@ -257,7 +235,6 @@ func (h *host) sign(s signing.Request, began time.Time) {
 		return
 	}
 	err := h.hole.Record(s.After, s.Digest)
-	h.trouble.certified++
 	if h.crashesAt(beforeCertificate) {
 		return
 	}

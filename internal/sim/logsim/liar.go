@@ -69,8 +69,6 @@ type liar struct {
 	briefings int
 	// bait is its latest batch that is to make a correct member's void.
 	bait *atomicbcast.Batch
-
-	runLiar
 }
 
 func newLiar(h *host) *liar {
@@ -80,9 +78,6 @@ func newLiar(h *host) *liar {
 	}
 	if l.squander != noSquander {
 		l.planSquander()
-	}
-	if l.hasExpress() {
-		l.planRuns()
 	}
 	return l
 }
@@ -105,7 +100,7 @@ func (r *run) conspire() {
 
 // does reports whether the liar misbehaves in that way on this occasion.
 func (l *liar) does(adversary string) bool {
-	return !l.bides && (l.Adversary == adversary || (l.Adversary == random && l.Chance(0.1)))
+	return l.Adversary == adversary || (l.Adversary == random && l.Chance(0.1))
 }
 
 // strikes is does, for an offence after which the liar can say no more.
@@ -126,9 +121,6 @@ type story struct {
 
 // intercept reports whether the liar has dealt with a request to its wormhole.
 func (l *liar) intercept(s signing.Request) bool {
-	if l.bides && l.voice == nil {
-		return false
-	}
 	l.honest--
 	if l.voice != nil || (l.Adversary == mute && l.honest < 4) {
 		// It still gossips and serves, which must not pass for taking part.
@@ -145,9 +137,6 @@ func (l *liar) intercept(s signing.Request) bool {
 	}
 	t := &story{frame: f, status: l.replica.Status(), votes: slices.Clone(p.Votes()), motions: slices.Clone(p.Motions()), batches: p.Batches()}
 	t.votes = slices.DeleteFunc(t.votes, func(v atomicbcast.Vote) bool { return !follows(v, l.said) })
-	if l.attacksRuns() {
-		l.misremark(t, p)
-	}
 	for _, e := range edits {
 		if (e.fatal && l.strikes(e.name)) || (!e.fatal && l.does(e.name)) {
 			e.apply(l, t)

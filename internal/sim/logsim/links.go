@@ -1,7 +1,6 @@
 package logsim
 
 import (
-	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -12,7 +11,6 @@ import (
 	"github.com/pawl-bft/pawl/consensus"
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
 	"github.com/pawl-bft/pawl/internal/format/wire"
-	"github.com/pawl-bft/pawl/internal/member/express/chain"
 	"github.com/pawl-bft/pawl/internal/member/replica"
 	"github.com/pawl-bft/pawl/internal/sim"
 )
@@ -77,10 +75,8 @@ func (h *host) linkTo(member int) *host {
 	return nil
 }
 
-// transmit returns the crash point that the messages pass, if any.
-func (h *host) transmit(e replica.Effects) (point string) {
+func (h *host) transmit(e replica.Effects) {
 	for _, out := range e.Send {
-		point = cmp.Or(h.oracle.sent(h, out.Envelope), point)
 		h.send(out.To, out.Envelope)
 	}
 	for _, answer := range e.Serve {
@@ -93,7 +89,6 @@ func (h *host) transmit(e replica.Effects) (point string) {
 		h.listed = e.Links
 		h.relinkAll()
 	}
-	return point
 }
 
 func (h *host) send(member int, e wire.Envelope) {
@@ -112,9 +107,6 @@ func (h *host) receive(from *host, e wire.Envelope) {
 	}
 	if h.liar != nil && from.liar == nil {
 		h.liar.overhear(from, e)
-	}
-	if h.liar != nil && h.liar.censors(e) {
-		return
 	}
 	m, err := h.replica.Decode(e)
 	switch {
@@ -139,15 +131,7 @@ func describe(e wire.Envelope) string {
 		return "garbage"
 	}
 	switch kind := m.GetKind().(type) {
-	case *wire.MemberMessage_Ack:
-		a, _ := chain.ParseAck(e.Body) // A liar's garbage shows as zeros.
-		return fmt.Sprintf("run %d: %d haves from %d, lock %d", a.Run.After, len(a.Haves), a.First, a.Lock.Number)
-	case *wire.MemberMessage_Pass:
-		return "pass" + describePayload(atomicbcast.ParsePayload(e.Body))
 	case *wire.MemberMessage_Frame:
-		if kind.Frame.GetStream() == chain.Stream {
-			return fmt.Sprintf("block %d%s", kind.Frame.GetPosition(), describePayload(atomicbcast.ParsePayload(e.Body)))
-		}
 		return fmt.Sprintf("frame %d.%d%s", kind.Frame.GetStream(), kind.Frame.GetPosition(), describePayload(atomicbcast.ParsePayload(e.Body)))
 	case *wire.MemberMessage_Pull:
 		return fmt.Sprintf("pull %d.%d", kind.Pull.GetStream(), kind.Pull.GetFirst())
@@ -184,12 +168,8 @@ func describePayload(p *atomicbcast.Payload) string {
 	for _, v := range p.Votes() {
 		say(fmt.Sprintf("instance %d", v.Instance), v.Message, fmt.Sprintf("%d", []byte(v.Value)))
 	}
-	if remark, ok := chain.RemarkIn(p); ok {
-		fmt.Fprintf(&b, ", %v(run %d, proof %d)", remark.Kind, remark.Run.After, remark.Proof.Number)
-	} else {
-		for _, m := range p.Motions() {
-			say(m.Topic.Name, m.Message, m.Value)
-		}
+	for _, m := range p.Motions() {
+		say(m.Topic.Name, m.Message, m.Value)
 	}
 	if n := len(p.Batches()); n > 0 {
 		fmt.Fprintf(&b, ", batches: %d", n)

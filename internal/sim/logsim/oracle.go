@@ -26,7 +26,6 @@ type oracle struct {
 	// acknowledgedSize is the end of the last batch that a client has a receipt for.
 	acknowledgedSize uint64
 	waste            wasteBook
-	runs             runBook
 }
 
 // goal is what some correct member had at one moment, and all must come to have.
@@ -40,7 +39,6 @@ func newOracle(r *run) *oracle {
 		run: r, log: newLog(), streams: map[frameID]frameFacts{}, proposals: map[uint64][]string{}, cuts: map[uint64]string{},
 		grew: map[uint64]*atomicbcast.Decision{}, snapshots: map[uint64][32]byte{}, agreedIn: map[atomicbcast.Topic]uint64{},
 		abandoned: map[uint64]*restart{}, waste: wasteBook{stored: map[int]int{}, owners: map[int]*host{}},
-		runs: newRunBook(),
 	}
 }
 
@@ -64,9 +62,8 @@ func (o *oracle) stepped(h *host, e replica.Effects) {
 		o.waste.owners[h.replica.Stream()] = h
 		return
 	}
-	o.observe(h)
 	for _, d := range e.Decisions {
-		if s := o.abandons(h, d); s != nil && h.astray == nil {
+		if s := o.abandoned[d.Instance]; s != nil && h.astray == nil {
 			o.strayed(h, s)
 		}
 	}
@@ -80,30 +77,16 @@ func (o *oracle) stepped(h *host, e replica.Effects) {
 	for _, v := range e.Read {
 		o.read(h, v.Frame(), e.Reset)
 		h.read[v.Frame().Sender] = v.Frame().Position
-		if v.Frame().Sender == h.replica.Stream() {
-			o.remarked(h, v.Frame().Payload)
-		}
 	}
 	// A new epoch has windows of its own, which may end before a stored frame.
 	if e.Reset {
 		clear(h.read)
 	}
 	for _, d := range e.Decisions {
-		if o.endsRun(h, d) {
-			o.runEnded(h)
-		} else {
-			o.skipped(h, d.Instance-1)
-		}
-		if isBlock(d) {
-			o.delivered(h, d)
-		}
+		o.skipped(h, d.Instance-1)
 		o.decided(h, d)
 		h.decided = d.Instance
-		if !isBlock(d) {
-			h.lastCut = d.Instance
-		}
 	}
-	h.version = h.replica.Roster().Version
 	if e.Reset {
 		o.skipped(h, h.replica.Status().Decided)
 	}
@@ -187,15 +170,14 @@ func (o *oracle) decided(h *host, d *atomicbcast.Decision) {
 	}
 	for _, b := range d.Batches {
 		if b.Verdict == atomicbcast.Ordered {
-			h.size = b.Index + uint64(len(b.Leaves))
-			o.grew[h.size] = d
+			o.grew[b.Index+uint64(len(b.Leaves))] = d
 		}
 	}
 	if known {
 		return
 	}
 	o.cuts[d.Instance] = d.Cut.Value()
-	if !isBlock(d) && !o.proposed(h, h.lastCut+1, d.Cut) {
+	if !o.proposed(h, d) {
 		o.Fail("MVC1", "member %d decided cut %v in instance %d, which nobody proposed", h.number, d.Cut, d.Instance)
 	}
 	o.Count("instance decided")

@@ -45,7 +45,6 @@ func (o *oracle) recovered(h *host) {
 		o.Fail("durability", "member %d stood by instance %d, and has decided %d after a crash", h.number, promised, h.decided)
 	}
 	h.promises.durable = h.decided
-	o.holdsAll(h)
 	o.tended(h)
 }
 
@@ -75,8 +74,6 @@ func (o *oracle) unbacked(h *host, d *atomicbcast.Decision) string {
 		return member.Roster().Seats(other.number, other.key) && !other.hole.Journaled()
 	}
 	switch {
-	case isBlock(d):
-		return "" // That all have locked it, and that it stays, are the checks of "kept block".
 	case slices.ContainsFunc(o.hosts, mayGap):
 		return "a blackout could abandon the instance"
 	case d == nil || member.Status().Decided+1 != d.Instance:

@@ -2,7 +2,6 @@ package logsim
 
 import (
 	"bytes"
-	"cmp"
 	"maps"
 	"slices"
 
@@ -22,8 +21,6 @@ type restart struct {
 	members    *roster.Roster
 	lastStream int
 	signers    []*host
-	// undone is set once the oracle has taken what it abandons out of the history.
-	undone bool
 }
 
 // parseRestart decodes a statement, if it is that of a restart.
@@ -72,7 +69,6 @@ func (o *oracle) mayLeaveOut(s *restart, h *host) bool {
 // skipped checks that the member may pass over the instances up to last.
 func (o *oracle) skipped(h *host, last uint64) {
 	for ; h.decided < last; h.decided++ {
-		h.lastCut = h.decided + 1
 		if o.abandoned[h.decided+1] != nil {
 			continue
 		}
@@ -80,35 +76,15 @@ func (o *oracle) skipped(h *host, last uint64) {
 		if i < 0 {
 			o.Fail("restart", "member %d abandons instance %d, and the correct members have not signed that", h.number, h.decided+1)
 		}
-		o.complete(o.restarts[i], h.size)
+		o.complete(o.restarts[i])
 	}
 }
 
-// complete runs when the first member obeys a restart, with a log of that size.
-func (o *oracle) complete(s *restart, size uint64) {
+// complete takes what lies beyond the restart out of the history.
+func (o *oracle) complete(s *restart) {
 	o.Count("restart after a blackout")
-	if s.Run.After == 0 {
-		size = s.Checkpoint.Size
-	} else {
-		o.Count("run: ended by a restart")
-	}
 	o.abandoned[s.Instance+1] = s
-	o.abandon(s, s.Instance, size)
-	o.admin.restarted()
-}
-
-// abandons returns the complete restart that has abandoned a decision, or nil.
-func (o *oracle) abandons(h *host, d *atomicbcast.Decision) *restart {
-	if s := o.restartOfRun(h); s != nil && s.undone && !isBlock(d) && d.Instance <= s.Instance+o.tuning.Depth+1 && o.proposed(h, h.lastCut+1, d.Cut) {
-		return s
-	}
-	return o.abandoned[d.Instance]
-}
-
-// abandon takes what lies beyond an instance and a size out of the history, for a restart.
-func (o *oracle) abandon(s *restart, last, size uint64) {
-	s.undone = true
-	if size < o.acknowledgedSize {
+	if size := s.Checkpoint.Size; size < o.acknowledgedSize {
 		o.Fail("restart", "the cluster restarts at index %d, and a client has a receipt up to %d", size, o.acknowledgedSize)
 	}
 	for _, h := range o.hosts {
@@ -119,9 +95,7 @@ func (o *oracle) abandon(s *restart, last, size uint64) {
 	if _, decided := o.cuts[s.Instance+1]; decided {
 		o.Count("restart: decision abandoned")
 	}
-	beyond := func(instance uint64) bool { return instance > last }
-	maps.DeleteFunc(o.runs.kept, func(_ uint64, b keptBlock) bool { return beyond(b.instance) })
-	maps.DeleteFunc(o.runs.ended, func(after uint64, _ runEnd) bool { return beyond(after) || after == s.Run.After })
+	beyond := func(instance uint64) bool { return instance > s.Instance }
 	maps.DeleteFunc(o.cuts, func(instance uint64, _ string) bool { return beyond(instance) })
 	maps.DeleteFunc(o.snapshots, func(instance uint64, _ [32]byte) bool { return beyond(instance) })
 	maps.DeleteFunc(o.grew, func(_ uint64, d *atomicbcast.Decision) bool { return beyond(d.Instance) })
@@ -132,7 +106,8 @@ func (o *oracle) abandon(s *restart, last, size uint64) {
 			t.decision, t.told = nil, nil
 		}
 	}
-	o.truncate(size)
+	o.truncate(s.Checkpoint.Size)
+	o.admin.restarted()
 }
 
 // strayed notes that the member has decided the instance that a restart abandons.
@@ -149,15 +124,14 @@ func (o *oracle) strayed(h *host, s *restart) {
 // locate finds out on which side of a restart a member has come back from a crash.
 func (o *oracle) locate(h *host) {
 	status := h.replica.Status()
-	h.decided, h.lastCut, h.size = status.Decided, cmp.Or(status.Express.After, status.Decided), status.Size
-	h.version = h.replica.Roster().Version
+	h.decided = status.Decided
 	// It may have lost the abandoned decision, or have installed a later snapshot.
 	if s := h.astray; s != nil && (h.decided <= s.Instance || h.replica.Store().Base().Instance > s.Instance) {
 		h.astray, h.promises = nil, promises{}
 	}
 	// A decision that begins an epoch also adds an entry, and a restart adds none.
 	obeyed := func(s *restart) bool {
-		return status.Epoch == s.Epoch+1 && status.Decided == s.Instance+1 && (status.Size == s.Checkpoint.Size || s.Run.After != 0)
+		return status.Epoch == s.Epoch+1 && status.Decided == s.Instance+1 && status.Size == s.Checkpoint.Size
 	}
 	switch s := o.abandoned[h.decided]; {
 	case h.astray != nil:

@@ -53,7 +53,7 @@ func (h *host) rot() (err error) {
 	b[0] ^= 1 << h.Rand.IntN(8)
 	h.Count("disk: bit flipped")
 	h.Note(h.party, "a bit flips in %s at offset %d", name, at)
-	h.trouble.forgetful, h.trouble.rotten, h.trouble.unnoticed = true, true, true
+	h.trouble.forgetful, h.trouble.rotten = true, true
 	_, err = f.WriteAt(b, at)
 	return errors.Join(err, f.Sync())
 }

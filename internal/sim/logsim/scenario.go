@@ -15,7 +15,6 @@ import (
 	"github.com/pawl-bft/pawl/atomicbcast"
 	"github.com/pawl-bft/pawl/internal/cluster/roster"
 	"github.com/pawl-bft/pawl/internal/format/wire"
-	"github.com/pawl-bft/pawl/internal/member/express"
 	"github.com/pawl-bft/pawl/internal/member/replica"
 	"github.com/pawl-bft/pawl/internal/member/store"
 	"github.com/pawl-bft/pawl/internal/sim"
@@ -79,9 +78,6 @@ type run struct {
 	// window and wasteLimit are zero for the defaults.
 	window     atomicbcast.Window
 	wasteLimit int
-	// tuning is zero unless express ordering is on.
-	tuning  express.Tuning
-	traffic traffic
 }
 
 // newRun draws the members' settings, and lays the networks.
@@ -105,11 +101,7 @@ func newRun(w *sim.World) *run {
 
 func play(w *sim.World) {
 	w.StormFor(w.Between(5*timeout, 25*timeout))
-	newRun(w).play()
-}
-
-func (r *run) play() {
-	w := r.World
+	r := newRun(w)
 	r.conspire()
 	if r.squander != noSquander || w.Chance(0.4) {
 		// As with the defaults, the limit is at least six windows.
@@ -127,9 +119,6 @@ func (r *run) play() {
 	r.planBarriers()
 	r.admin = newAdmin(r)
 	r.planFaults()
-	if r.hasExpress() {
-		r.planTraffic()
-	}
 	if slices.ContainsFunc(r.hosts, func(h *host) bool { return !h.hole.Journaled() }) || r.journals < 1 {
 		r.admin.watch()
 	}
@@ -142,7 +131,6 @@ func (r *run) play() {
 	goal := r.oracle.goal()
 	r.await("RB2", func() string { return r.unconverged(goal) })
 	r.await("divergence", r.unmended)
-	r.awaitRun()
 }
 
 // await runs until nothing is outstanding.
@@ -231,9 +219,6 @@ func (r *run) statuses() string {
 		s := h.replica.Status()
 		fmt.Fprintf(&b, ": epoch %d, decided %d, round %d, size %d, cosigned %d, linked to %v, suspects %v. %s",
 			s.Epoch, s.Decided, s.Round, h.replica.Log().Tree().Size(), h.cosigned.Size, s.Linked, s.Suspected, s.Reason)
-		if r.hasExpress() {
-			fmt.Fprintf(&b, " Express: %v after instance %d, at block %d.", s.Express.State, s.Express.After, s.Express.Blocks)
-		}
 	}
 	return b.String()
 }

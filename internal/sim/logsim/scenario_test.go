@@ -63,35 +63,6 @@ func TestSweep(t *testing.T) {
 			simtest.Sweep(t, s, aim.seeds, aim.branches...)
 		})
 	}
-	t.Run("express", func(t *testing.T) {
-		simtest.Sweep(t, ExpressScenario(), 150, "run: block delivered", "run: ended by a cut")
-	})
-	for _, aim := range []struct {
-		name        string
-		adversaries []string
-		branches    []string
-	}{
-		{"mishaps", []string{sim.Honest}, []string{
-			"crash: " + afterHave, "crash: " + afterLock, "run: abstention", "run: attestation", "run: closed, aged",
-			"run: closed, stream_work", "run: closed, batch_overdue", "run: closed, block_overdue", "admin: express off",
-		}},
-		{"outages", []string{blackout, falseRestart}, []string{"run: ended by a restart", "liar: proof shown to some"}},
-		{"attacks", runAdversaries, []string{
-			"liar: second story", "liar: bad block", "liar: ack withheld", "liar: closing with a hidden proof", "liar: low closing",
-			"liar: false closing", "liar: early closing", "liar: flap",
-		}},
-	} {
-		t.Run(aim.name, func(t *testing.T) {
-			s := ExpressScenario()
-			s.Adversaries, s.Sizes = aim.adversaries, []int{3}
-			simtest.Sweep(t, s, 150, aim.branches...)
-		})
-	}
 }
 
-func TestRepeatable(t *testing.T) {
-	simtest.Repeatable(t, Scenario())
-	express := ExpressScenario()
-	express.Adversaries = runAdversaries
-	simtest.Repeatable(t, express)
-}
+func TestRepeatable(t *testing.T) { simtest.Repeatable(t, Scenario()) }

@@ -92,8 +92,8 @@ func (o *oracle) endorsed(h *host, d *atomicbcast.Decision) {
 
 // proposed reports whether some frame proposes the cut. One that was only read
 // during recovery is not in the oracle's record, but is in the member's store.
-func (o *oracle) proposed(h *host, instance uint64, cut atomicbcast.Cut) bool {
-	if slices.Contains(o.proposals[instance], cut.Value()) {
+func (o *oracle) proposed(h *host, d *atomicbcast.Decision) bool {
+	if slices.Contains(o.proposals[d.Instance], d.Cut.Value()) {
 		return true
 	}
 	held := h.replica.Store()
@@ -104,7 +104,7 @@ func (o *oracle) proposed(h *host, instance uint64, cut atomicbcast.Cut) bool {
 				break
 			}
 			for _, v := range atomicbcast.ParsePayload(f.Payload).Votes() {
-				if v.Instance == instance && v.Phase == consensus.Phase1 && v.Value == cut.Value() {
+				if v.Instance == d.Instance && v.Phase == consensus.Phase1 && v.Value == d.Cut.Value() {
 					return true
 				}
 			}

@@ -26,13 +26,6 @@ func (l *liar) tamper(to *host, e wire.Envelope) (wire.Envelope, bool) {
 	case l.does(garbage) && l.Chance(0.1):
 		return wire.Envelope{Header: l.corrupt(e.Header), Body: l.corrupt(e.Body)}, true
 	}
-	if inRun := new(wire.MemberMessage); l.attacksRuns() && proto.Unmarshal(e.Header, inRun) == nil {
-		var sends bool
-		e, sends = l.tamperWithRun(to, inRun, e)
-		if !sends {
-			return e, false
-		}
-	}
 	holdings, chunks, replies := l.does(falseHoldings), l.does(falseChunks), l.does(falseReplies)
 	manifests := l.does(falseManifests) || l.Adversary == wrongApplication
 	folder := l.does(falseFolder)
@@ -91,13 +84,7 @@ func (l *liar) tamper(to *host, e wire.Envelope) (wire.Envelope, bool) {
 // overhear lets a liar with a plan look at what a correct member sends it.
 func (l *liar) overhear(from *host, e wire.Envelope) {
 	var m wire.MemberMessage
-	if (l.plot == nil && l.withholding == nil && !l.attacksRuns()) || proto.Unmarshal(e.Header, &m) != nil {
-		return
-	}
-	if l.attacksRuns() {
-		l.overhearRun(from, &m, e.Body)
-	}
-	if l.plot == nil && l.withholding == nil {
+	if (l.plot == nil && l.withholding == nil) || proto.Unmarshal(e.Header, &m) != nil {
 		return
 	}
 	switch {

@@ -101,10 +101,7 @@ func (a *admin) offeredWaiver(absent []int) *roster.Change {
 		account := h.account()
 		// A halted member must free itself if a correct peer can show it that the
 		// cluster has gone on. No waiver may do that for it.
-		// In an express run, a larger checkpoint shows nothing of the kind.
-		overtakes := func(peer *host) bool {
-			return peer.liar == nil && peer.cosigned.Size > account.Size && h.express.After == 0
-		}
+		overtakes := func(peer *host) bool { return peer.liar == nil && peer.cosigned.Size > account.Size }
 		if account.Halted && !slices.Contains(absent, m.Number) && slices.ContainsFunc(a.remaining(absent), overtakes) {
 			return nil
 		}

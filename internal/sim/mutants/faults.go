@@ -8,7 +8,7 @@ const (
 	boValidity = "consensus/bo2fbc/validity.go"
 )
 
-var faults = slices.Concat(coreFaults, memberFaults, featureFaults, expressFaults, divergenceFaults, recoveryFaults, folderFaults, translateFaults, pbftFaults, bgFaults)
+var faults = slices.Concat(coreFaults, memberFaults, featureFaults, divergenceFaults, recoveryFaults, folderFaults, translateFaults, pbftFaults, bgFaults)
 
 var oneVoteTooFew = edit{mrValidity, "votes >= n-f &&", "votes >= n-f-1 &&"}
 

@@ -7,7 +7,6 @@ import (
 	"context"
 	"fmt"
 	"io"
-	"os"
 	"os/exec"
 	"path/filepath"
 	"slices"
@@ -76,10 +75,6 @@ func New(t testing.TB, o Options) *Cluster {
 	}
 	if addresses != nil {
 		args = append(args, "--addresses", strings.Join(addresses, ","))
-	}
-	// Any test of the built program can thus be run with express ordering on.
-	if mode := os.Getenv("PAWL_TEST_EXPRESS"); mode != "" && o.Program == "" {
-		args = append(args, "--express", mode)
 	}
 	Spawn(t, exec.Command(program, append(args, o.Init...)...)).Succeed()
 	c.observer = c.Client()

@@ -79,22 +79,6 @@ tests:
         exp_samples:
           - {labels: '{alertname="PawlDiskFull"}', value: 1}
 
-  - name: one cluster stays on its wormholes, one is off them but for a moment, and one has no choice
-    interval: 1m
-    input_series:
-      - {series: 'pawl_express_enabled{instance="a"}', values: 1x60}
-      - {series: 'pawl_express_open{instance="a"}', values: 1x20 0x40}
-      - {series: 'pawl_express_enabled{instance="b"}', values: 1x60}
-      - {series: 'pawl_express_open{instance="b"}', values: 1x40 0x2 1x18}
-      - {series: 'pawl_express_enabled{instance="c"}', values: 0x60}
-      - {series: 'pawl_express_open{instance="c"}', values: 0x60}
-    promql_expr_test:
-      - {eval_time: 35m, expr: *firing, exp_samples: []}
-      - eval_time: 50m
-        expr: *firing
-        exp_samples:
-          - {labels: '{alertname="PawlExpressClosed"}', value: 1}
-
   - name: all else goes wrong
     interval: 1m
     input_series:

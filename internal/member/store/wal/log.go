@@ -45,11 +45,8 @@ type Log struct {
 	active       vfs.File   // the segment of end; nil until it exists
 	ended        []vfs.File // segments that are full and not yet synced
 	newSegment   bool       // a segment's name is not yet synced
-	latest       Latest
+	checkpoint   []byte
 }
-
-// Latest holds the records of which only the last counts. Each is nil if there is none.
-type Latest struct{ Checkpoint, Memo []byte }
 
 // New returns a folder's log, which takes appends once it has been recovered:
 // see [Log.Recover]. The marker is the secret that starts each record.
@@ -93,26 +90,15 @@ func (l *Log) AppendCheckpoint(note []byte) error {
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.latest.Checkpoint = bytes.Clone(note)
+	l.checkpoint = bytes.Clone(note)
 	return nil
 }
 
-// AppendMemo writes a memo, which replaces the one before it.
-func (l *Log) AppendMemo(content []byte) error {
-	if _, err := l.append(header{Label: Label{Kind: memo}}, nil, content); err != nil {
-		return err
-	}
+// Checkpoint returns a copy of the note last appended, or nil.
+func (l *Log) Checkpoint() []byte {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.latest.Memo = bytes.Clone(content)
-	return nil
-}
-
-// Latest returns copies of the note and the memo last appended.
-func (l *Log) Latest() Latest {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return Latest{Checkpoint: bytes.Clone(l.latest.Checkpoint), Memo: bytes.Clone(l.latest.Memo)}
+	return bytes.Clone(l.checkpoint)
 }
 
 func (l *Log) append(h header, certificate, payload []byte) (Address, error) {

@@ -24,7 +24,6 @@ const (
 	Seal                       // certificate, for the draft that it points to
 	checkpoint                 // payload
 	segmentEnd                 // nothing: the log goes on in the next segment
-	memo                       // payload
 )
 
 // Label says which record one is.
@@ -98,7 +97,7 @@ func parseHeader(b []byte, marker uint64, at Address) (header, bool) {
 	case Frame, Draft, Seal:
 		inRange := h.Stream > 0 && h.Position > 0 && h.Position <= folder.MaxNumber
 		return h, inRange && h.certificateSize <= MaxCertificateSize && h.draft < at
-	case checkpoint, segmentEnd, memo:
+	case checkpoint, segmentEnd:
 		return h, h.certificateSize == 0
 	}
 	return header{}, false

@@ -30,10 +30,10 @@ func (l *Log) Recover(found folder.Listing, durable Address) (*Recovery, *disker
 }
 
 // Replay calls apply for each piece, sound or damaged, from an address to the torn
-// tail, where the log then ends. latest is as of that address.
-func (r *Recovery) Replay(from Address, latest Latest, apply func(Piece) error) error {
+// tail, where the log then ends. note is the checkpoint as of that address.
+func (r *Recovery) Replay(from Address, note []byte, apply func(Piece) error) error {
 	l := r.log
-	l.end, l.latest = from, latest
+	l.end, l.checkpoint = from, note
 	r.watermark = max(r.watermark, from)
 	lookedAhead := false
 	// Each round scans one segment. There is always a torn tail in the end, since
@@ -72,10 +72,7 @@ func (r *Recovery) isTorn(p Piece) bool { return p.Fault != "" && p.To > r.water
 func (r *Recovery) takeUp(p Piece) {
 	r.watermark = max(r.watermark, p.durable)
 	if p.Kind == checkpoint && p.Fault == "" {
-		r.log.latest.Checkpoint = bytes.Clone(p.Body)
-	}
-	if p.Kind == memo && p.Fault == "" {
-		r.log.latest.Memo = bytes.Clone(p.Body)
+		r.log.checkpoint = bytes.Clone(p.Body)
 	}
 }
 

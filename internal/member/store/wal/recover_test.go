@@ -20,7 +20,7 @@ func recovered(t *testing.T, d *folder.Folder) (l *Log, pieces []Piece) {
 	if err != nil || damage != nil {
 		t.Fatalf("damage %v, error %v", damage, err)
 	}
-	require.NoError(t, r.Replay(SegmentStart(1), Latest{}, func(p Piece) error {
+	require.NoError(t, r.Replay(SegmentStart(1), nil, func(p Piece) error {
 		pieces = append(pieces, p)
 		return nil
 	}))
